@@ -1,0 +1,72 @@
+"""The `ecflow` command: parse, call, print."""
+
+import importlib
+import os
+import pkgutil
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from ecflow.cli import commands
+from ecflow.errors import EcflowError, EcflowWarning
+from ecflow.locations import redact
+from ecflow.version import __version__
+
+BAD_INPUT = 2
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"ecflow {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Find sub-pixel targets in hyperspectral imagery."""
+
+
+def build_app(only: str | None = None) -> typer.Typer:
+    """The application, with every command, or just the one named."""
+    app = typer.Typer(
+        add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+    )
+    app.callback()(_root)
+    names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
+    for name in [only] if only in names else names:
+        app.command(name)(importlib.import_module(f"{commands.__name__}.{name}").command)
+    return app
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run one command and exit: 0 done, 1 some scenes failed, 2 bad input."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    with warnings.catch_warnings():
+        _show_warnings_plainly()
+        try:
+            build_app(arguments[0] if arguments else None)(arguments, prog_name="ecflow")
+        except (EcflowError, OSError) as error:
+            if os.environ.get("ECFLOW_TRACEBACK"):
+                raise
+            print(f"error: {redact(str(error))}", file=sys.stderr)
+            sys.exit(BAD_INPUT)
+
+
+def _show_warnings_plainly() -> None:
+    usual = warnings.showwarning
+    shown: set[str] = set()
+
+    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if not issubclass(category, EcflowWarning):
+            usual(message, category, *where, **more)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
+    warnings.showwarning = show

@@ -1,0 +1,50 @@
+"""What ecflow raises and warns with, and the helpers that keep those messages alike."""
+
+import difflib
+import importlib
+import sys
+import warnings
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class EcflowError(Exception):
+    """A fault in the user's input. The message names the cause and the remedy."""
+
+
+class EcflowWarning(UserWarning):
+    """The run goes on, but the user should know what was assumed or left out."""
+
+
+def warn(message: str) -> None:
+    """Warn the user, even from a task on a cluster's worker."""
+    distributed = sys.modules.get("distributed")
+    if distributed is not None:
+        try:
+            distributed.get_worker()
+        except ValueError:
+            pass
+        else:
+            distributed.warn(message, EcflowWarning)
+            return
+    warnings.warn(message, EcflowWarning, stacklevel=2)
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known names, with a space before it; empty if none is near."""
+    by_lower = {candidate.lower(): candidate for candidate in known}
+    near = difflib.get_close_matches(name.lower(), by_lower, n=3)
+    return f" Did you mean {' or '.join(repr(by_lower[match]) for match in near)}?" if near else ""
+
+
+def install_hint(extra: str) -> str:
+    """The command that adds an optional extra."""
+    return f'Install it from ecflow\'s source folder with: pip install ".[{extra}]" (ecflow-hsi[{extra}]).'
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise EcflowError(f"{purpose} needs {module}. {install_hint(extra)}") from error
