@@ -1,0 +1,154 @@
+"""An uncompressed array at an offset in a file, read by position."""
+
+import itertools
+import math
+import mmap
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
+
+from ecflow.errors import EcflowError
+from ecflow.readers.arrays import Window, extent
+from ecflow.readers.files import File, reading
+
+_PIECE_BYTES = 8 * 2**20  # the most that is mapped or fetched beside the window itself
+_LONG_RUN_BYTES = 32 * 2**10  # from here on, a call for each run beats mapping
+_REMOTE_GAP_BYTES = 256 * 2**10  # fetching this much for nothing costs about as much as a request
+_REMOTE_BATCH_BYTES = 32 * 2**20
+
+
+class RawArray:
+    """C-ordered values of up to three dimensions. `record_bytes` is the first axis's stride, if padded."""
+
+    blocks: tuple[int, ...] | None = None
+
+    def __init__(
+        self,
+        file: File,
+        offset: int,
+        shape: tuple[int, ...],
+        dtype: np.dtype,
+        record_bytes: int | None = None,
+    ) -> None:
+        self.file, self.offset, self.shape, self.dtype = file, offset, shape, np.dtype(dtype)
+        self.record_bytes = record_bytes
+
+    def check_size(self, described_by: str) -> "RawArray":
+        """Refuse a file too short to hold the array."""
+        needed = self.offset + math.prod(self.shape) * self.dtype.itemsize
+        if self.file.size < needed:
+            raise EcflowError(
+                f"{self.file} is too short: it has {self.file.size} bytes, and {described_by} needs {needed}. "
+                "The copy may be incomplete: fetch it again."
+            )
+        return self
+
+    def read(self, window: Window) -> np.ndarray:
+        layout = Layout(self.offset, self.shape, self.dtype, self.record_bytes)
+        with reading(self.file):
+            try:
+                if not self.file.is_local:
+                    return layout.fetch(self.file, window)
+                with open(self.file.location, "rb", buffering=0) as stream:
+                    return layout.read(stream, window)
+            except EOFError:
+                raise EcflowError(
+                    f"{self.file} has become shorter since it was opened. Open it again."
+                ) from None
+
+
+class Layout:
+    """Where each value of a C-ordered array lies in a file."""
+
+    def __init__(
+        self, offset: int, shape: tuple[int, ...], dtype: np.dtype, record_bytes: int | None = None
+    ) -> None:
+        self.offset, self.dtype = offset, dtype
+        strides = [math.prod(shape[axis + 1 :]) * dtype.itemsize for axis in range(len(shape))]
+        if record_bytes:
+            strides[0] = record_bytes
+        self.strides = (0,) * (3 - len(shape)) + tuple(strides)
+
+    def read(self, stream: IO[bytes], window: Window) -> np.ndarray:
+        """A window of a local file. It moves the stream's position."""
+        out, start = self._prepare(window)
+        if out.size:
+            outer = self._axes_outside_run(out)
+            if not outer or math.prod(out.shape[outer:]) * out.itemsize >= _LONG_RUN_BYTES:
+                self._read_runs(stream, out, start, outer)
+            else:
+                self.map_into(stream, out, start)
+        return out.reshape(extent(window))
+
+    def read_shared(self, stream: IO[bytes], window: Window) -> np.ndarray:
+        """A window of a local file whose stream other threads use too."""
+        out, start = self._prepare(window)
+        if out.size:
+            self.map_into(stream, out, start)
+        return out.reshape(extent(window))
+
+    def fetch(self, file: File, window: Window) -> np.ndarray:
+        """A window of a remote file, in few requests made side by side."""
+        out, start = self._prepare(window)
+        pieces = list(self._pieces(out, start, _REMOTE_GAP_BYTES)) if out.size else []
+        batch = max(1, _REMOTE_BATCH_BYTES // max((end - first for _, first, end in pieces), default=1))
+        for index in range(0, len(pieces), batch):
+            some = pieces[index : index + batch]
+            for (piece, first, end), data in zip(some, file.read_ranges([p[1:] for p in some]), strict=True):
+                if len(data) < end - first:
+                    raise EOFError
+                piece[...] = np.ndarray(piece.shape, self.dtype, data, 0, self.strides)
+        return out.reshape(extent(window))
+
+    def map_into(self, stream: IO[bytes], out: np.ndarray, start: int) -> None:
+        for piece, first, end in self._pieces(out, start, _PIECE_BYTES):
+            skip = first % mmap.ALLOCATIONGRANULARITY
+            try:
+                mapped = mmap.mmap(
+                    stream.fileno(), end - first + skip, access=mmap.ACCESS_READ, offset=first - skip
+                )
+            except ValueError:
+                raise EOFError from None
+            with mapped:
+                piece[...] = np.ndarray(piece.shape, self.dtype, mapped, skip, self.strides)
+
+    def _prepare(self, window: Window) -> tuple[np.ndarray, int]:
+        window = (slice(0, 1),) * (3 - len(window)) + window
+        start = self.offset + sum(part.start * step for part, step in zip(window, self.strides, strict=True))
+        return np.empty(extent(window), self.dtype), start
+
+    def _axes_outside_run(self, out: np.ndarray) -> int:
+        """How many leading axes must be looped over for the rest to be contiguous in the file."""
+        broken = [
+            axis for axis in range(3) if out.shape[axis] > 1 and out.strides[axis] != self.strides[axis]
+        ]
+        return max(broken, default=-1) + 1
+
+    def _read_runs(self, stream: IO[bytes], out: np.ndarray, start: int, outer: int) -> None:
+        for index in itertools.product(*map(range, out.shape[:outer])):
+            stream.seek(start + sum(step * stride for step, stride in zip(index, self.strides, strict=False)))
+            rest = memoryview(out[(*index, ...)].reshape(-1).view(np.uint8))  # type: ignore[arg-type]
+            while rest:
+                if not (count := stream.readinto(rest)):  # type: ignore[attr-defined]
+                    raise EOFError
+                rest = rest[count:]
+
+    def _span(self, shape: tuple[int, ...]) -> int:
+        strides = self.strides[3 - len(shape) :]
+        return (
+            sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
+            + self.dtype.itemsize
+        )
+
+    def _pieces(self, out: np.ndarray, start: int, widest_gap: int) -> Iterator[tuple[np.ndarray, int, int]]:
+        """Parts of the window, each with the range of bytes that it spans."""
+        plane_stride, line_stride, _ = self.strides
+        plane, line = self._span(out.shape[1:]), self._span(out.shape[2:])
+        lines = 1 if line_stride - line > widest_gap else max(1, _PIECE_BYTES // max(line_stride, 1))
+        together = lines >= out.shape[1] and plane_stride - plane <= widest_gap
+        planes = max(1, _PIECE_BYTES // max(plane_stride, 1)) if together else 1
+        for top, left in itertools.product(range(0, out.shape[0], planes), range(0, out.shape[1], lines)):
+            piece = out[top : top + planes, left : left + lines]
+            first = start + top * plane_stride + left * line_stride
+            yield piece, first, first + self._span(piece.shape)

@@ -1,0 +1,81 @@
+"""Arrays that cannot be decoded a window at a time, unpacked once a process into a nameless temporary file."""
+
+import tempfile
+import threading
+import uuid
+from abc import ABC, abstractmethod
+from collections import OrderedDict
+from dataclasses import dataclass, field
+from typing import IO
+
+import numpy as np
+
+from ecflow.readers.arrays import StoredArray, Window, whole
+from ecflow.readers.arrays.raw import Layout
+
+_KEPT = 4
+_SLAB_BYTES = 16 * 2**20
+
+
+@dataclass
+class _Copy:
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    stream: IO[bytes] | None = None
+
+    def __del__(self) -> None:
+        if self.stream is not None:
+            self.stream.close()
+
+
+_copies: OrderedDict[str, _Copy] = OrderedDict()
+_copies_lock = threading.Lock()
+
+
+class Unpacked(ABC):
+    """Memory stays flat and nothing is decoded twice, at the price of room in the temporary folder."""
+
+    blocks: tuple[int, ...] | None = None
+
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self.shape, self.dtype, self.key = shape, np.dtype(dtype), uuid.uuid4().hex
+
+    @abstractmethod
+    def unpack(self, stream: IO[bytes]) -> None:
+        """Write all the values, in C order."""
+
+    def read(self, window: Window) -> np.ndarray:
+        with _copies_lock:
+            copy = _copies.setdefault(self.key, _Copy())
+            _copies.move_to_end(self.key)
+            while len(_copies) > _KEPT:
+                _copies.popitem(last=False)
+        with copy.lock:
+            if copy.stream is None:
+                stream = tempfile.TemporaryFile(prefix="ecflow-")  # noqa: SIM115
+                try:
+                    self.unpack(stream)
+                    stream.flush()
+                except BaseException:
+                    stream.close()
+                    raise
+                copy.stream = stream
+        return Layout(0, self.shape, self.dtype).read_shared(copy.stream, window)
+
+
+class UnpackedPlanes(Unpacked):
+    """An array whose compressed blocks each span much of a band. Its axes are reordered to `order`."""
+
+    def __init__(self, packed: StoredArray, order: tuple[int, ...]) -> None:
+        super().__init__(tuple(packed.shape[axis] for axis in order), packed.dtype)
+        self.packed, self.order = packed, order
+
+    def unpack(self, stream: IO[bytes]) -> None:
+        first = self.order[0]
+        depth = (self.packed.blocks or self.packed.shape)[first]
+        plane_bytes = self.shape[1] * self.shape[2] * self.dtype.itemsize
+        depth *= max(1, _SLAB_BYTES // (depth * plane_bytes))
+        window = list(whole(self.packed.shape))
+        for start in range(0, self.shape[0], depth):
+            window[first] = slice(start, min(start + depth, self.shape[0]))
+            slab = self.packed.read(tuple(window)).transpose(self.order)
+            stream.write(np.ascontiguousarray(slab, self.dtype).data)

@@ -1,0 +1,19 @@
+"""An array in a Zarr store."""
+
+from typing import Any
+
+import numpy as np
+
+from ecflow.readers.arrays import Window
+from ecflow.readers.files import File, reading
+
+
+class ZarrArray:
+    def __init__(self, file: File, array: Any) -> None:
+        self.file, self.array = file, array
+        self.shape, self.dtype = tuple(array.shape), array.dtype
+        self.blocks: tuple[int, ...] | None = tuple(array.chunks)
+
+    def read(self, window: Window) -> np.ndarray:
+        with reading(self.file, "Zarr"):
+            return np.asarray(self.array[window])

@@ -1,0 +1,115 @@
+"""Wavelength units, quantities and times, as the many ways of writing them are understood."""
+
+import re
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+_UNIT_PATTERNS = {
+    "cm-1": r"wave\s?numbers?|cm\s?\^?-1|1/cm|cm⁻¹",
+    "nm": r"nano\s?met(?:er|re)s?|nm",
+    "µm": r"micro\s?met(?:er|re)s?|microns?|[uµμ]m",
+    "mm": r"millimet(?:er|re)s?|mm",
+    "Å": r"[aå]ngstr[oö]ms?",
+    "m": r"met(?:er|re)s?|^m$",
+}
+_UNITS = {unit: re.compile(rf"(?<![a-z])(?:{text})(?![a-z])") for unit, text in _UNIT_PATTERNS.items()}
+_NANOMETRES_IN = {"nm": 1.0, "µm": 1e3, "mm": 1e6, "Å": 0.1, "m": 1e9}
+_LABELLED = re.compile(r"(\d+(?:\.\d+)?)\s*(nano\s?met\w+|nm|micro\s?met\w+|microns?|[uµμ]m)(?![a-z])", re.I)
+_RADIANCE = re.compile(r"(?<![a-z])(radiances?|rdn)(?![a-z])|w.{0,16}(?<![a-z])sr(?![a-z])")
+_REFLECTANCE = re.compile(r"reflectanc|reflectivit|(?<![a-z])(refl|rfl)(?![a-z])")
+# No optical instrument has bands between these, in nm or in µm, so values show their own unit.
+_LONGEST_IN_MICROMETRES = 100
+
+
+def wavelength_unit(label: str | None) -> str | None:
+    """The unit that a label names: "nm", "µm", "mm", "Å", "m" or "cm-1"."""
+    text = (label or "").strip().lower()[:200]
+    return next((unit for unit, pattern in _UNITS.items() if pattern.search(text)), None)
+
+
+def to_nanometres(
+    wavelengths: Any, fwhm: Any, label: str | None, notes: list[str]
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Centres and widths in nm, or None for values that cannot be wavelengths. What is inferred is noted."""
+    centres = np.array(wavelengths, float).ravel()
+    centres[~(centres > 0) | (centres > 1e12)] = np.nan
+    unit = wavelength_unit(label)
+    known = centres[np.isfinite(centres)]
+    counting = known.size > 1 and known[0] == 1 and (np.diff(known) == 1).all()
+    if not known.size or (counting and unit != "µm") or (label or "").strip().lower() == "index":
+        notes.append("The wavelengths are only band numbers or blanks, and were ignored.")
+        return None, None
+    typical = float(np.median(known))
+    guess = "m" if typical < 1e-4 else "µm" if typical < _LONGEST_IN_MICROMETRES else "nm"
+    if unit is None:
+        said = f"are given as {label.strip()[:40]!r}" if label and label.strip() else "are not stated"
+        notes.append(f"The wavelength units {said}; {guess} was inferred from the values.")
+        unit = guess
+    elif unit in ("nm", "µm") and guess != unit and (typical < 30 or typical > 300):
+        notes.append(f"The wavelengths are said to be in {unit}, but {guess} was inferred from the values.")
+        unit = guess
+    widths = None if fwhm is None else np.array(fwhm, float).ravel()
+    with np.errstate(all="ignore"):
+        if unit == "cm-1":
+            return 1e7 / centres, None if widths is None else 1e7 * widths / centres**2
+        centres = np.round(centres * _NANOMETRES_IN[unit], 9)
+        if widths is None or not ((widths > 0) & (widths < 1e12)).any():
+            return centres, None
+        widths = np.where((widths > 0) & (widths < 1e12), np.round(widths * _NANOMETRES_IN[unit], 9), np.nan)
+        share = np.median(widths[np.isfinite(widths)]) / np.nanmedian(centres)
+    if share > 1 and unit == "µm":
+        notes.append("The band widths were inferred to be in nm, unlike the wavelengths.")
+        widths = widths / 1e3
+    return centres, widths
+
+
+def wavelengths_in_names(names: list[str]) -> np.ndarray | None:
+    """Centres in nm from band names such as "376.44 Nanometers", if every name has one."""
+    found = [_LABELLED.search(name[:200]) for name in names]
+    if names and all(found):
+        return np.array(
+            [float(m[1]) * _NANOMETRES_IN.get(wavelength_unit(m[2]) or "", 1) for m in found if m]
+        )
+    if len(names) > 1 and all(re.fullmatch(r"\d{1,5}\.\d+|[3-9]\d\d|\d{4}", name.strip()) for name in names):
+        values = np.array(names, float)
+        if not (np.diff(values) == 1).all() or values[0] > 300:
+            return values * (1e3 if np.median(values) < _LONGEST_IN_MICROMETRES else 1)
+    return None
+
+
+def declared_quantity(*labels: Any) -> str | None:
+    """Radiance or reflectance, from the first label that names one and not the other."""
+    for label in labels:
+        text = str(label or "").lower()[:2000]
+        radiance, reflectance = _RADIANCE.search(text), _REFLECTANCE.search(text)
+        if bool(radiance) != bool(reflectance):
+            return "radiance" if radiance else "reflectance"
+    return None
+
+
+def stated_scale(label: str) -> float | None:
+    """What reflectance was multiplied by, from a label such as "Reflectance (percent)" or "[%*100]"."""
+    text = label.lower()[:200]
+    factor = re.search(r"(?:\*|×|(?<![a-z])x|scaled by)\s*(10{2,5}|10,000)(?![\d.])", text)
+    percent = re.search(r"(?<![\d\s])\s*%|^\s*%|per\s?cent|(?<![a-z])pct(?![a-z])", text)
+    if not factor and not percent:
+        return None
+    return (float(factor[1].replace(",", "")) if factor else 1) * (100 if percent else 1)
+
+
+def iso_time(text: Any) -> str | None:
+    """A time in ISO 8601, taken as UTC unless it says otherwise; None if it cannot be read."""
+    try:
+        moment = datetime.fromisoformat(str(text).strip().removesuffix("UTC").strip())
+        moment = moment.astimezone(UTC) if moment.tzinfo else moment
+    except (ValueError, OverflowError):
+        return None
+    return moment.replace(tzinfo=None).isoformat() + "Z"
+
+
+def time_in_name(name: str) -> str | None:
+    """The time in a flight line's name, such as ang20170323t202244."""
+    found = re.search(r"(?:ang|AV3|AV5|emit|prm)(\d{8})t(\d{6})", name)
+    return iso_time(f"{found[1]}T{found[2]}") if found else None

@@ -1,0 +1,70 @@
+"""The table of scene readers, and the choice among them."""
+
+import functools
+import importlib
+from collections.abc import Iterator
+from importlib.metadata import entry_points
+
+from ecflow.errors import EcflowError, warn
+from ecflow.readers.files import File, reading
+from ecflow.readers.protocol import Reader
+
+ENTRY_POINT_GROUP = "ecflow.readers"
+
+# The first to recognise a file reads it, so a product comes before the container that it is stored in.
+BUILT_IN = ("zarr", "matlab", "envi")
+
+
+def readers() -> Iterator[Reader]:
+    """Other packages' readers, then ours, each imported when its turn comes."""
+    yield from _plugins()
+    for name in BUILT_IN:
+        yield importlib.import_module(f"ecflow.readers.scenes.{name}")
+
+
+def recognise(file: File) -> Reader | None:
+    with reading(file.require()):
+        return next((reader for reader in readers() if reader.recognises(file)), None)
+
+
+def reader_for(file: File) -> Reader:
+    """The reader of a file, or an error that says what the file is instead."""
+    reader = recognise(file)
+    if reader is None:
+        raise EcflowError(why_unreadable(file))
+    return reader
+
+
+def why_unreadable(file: File) -> str:
+    if file.is_folder:
+        return f"{file} is a folder, and neither a Zarr store nor a product. Name a scene inside it."
+    if not file.size:
+        return f"{file} is empty. The copy may have failed: fetch it again."
+    head = file.head.lstrip().lower()
+    if head.startswith((b"pk\x03\x04", b"\x1f\x8b")) or file.head[257:262] == b"ustar":
+        return f"{file} is an archive or is compressed. Unpack it, and name the scene inside."
+    if head.startswith((b"<!doctype html", b"<html")):
+        return f"{file} is a web page, perhaps a login form saved in place of the data. Fetch it again."
+    if head.startswith(b"version https://git-lfs"):
+        return f"{file} is a Git LFS pointer, not the data. Fetch that with: git lfs pull"
+    if b"\0" not in file.head:
+        return f"{file} is text, not a scene. If it holds spectra, give it as the target."
+    return (
+        f"{file} is in no format that ecflow or GDAL reads. If it is a raw ENVI binary, put its header "
+        f"({file.stem}.hdr) beside it."
+    )
+
+
+@functools.cache
+def _plugins() -> tuple[Reader, ...]:
+    loaded = []
+    for entry in sorted(entry_points(group=ENTRY_POINT_GROUP), key=lambda entry: entry.name):
+        try:
+            reader = entry.load()
+            for part in ("FORMAT", "recognises", "open_scene"):
+                getattr(reader, part)
+        except Exception as error:
+            warn(f"The reader {entry.name!r} ({entry.value}) does not load and is skipped: {error}")
+        else:
+            loaded.append(reader)
+    return tuple(loaded)

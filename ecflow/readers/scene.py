@@ -1,0 +1,125 @@
+"""Any scene as a lazy Dataset."""
+
+import json
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from ecflow.cube import DIMS, MAX_BANDS, MAX_SIDE
+from ecflow.errors import EcflowError, warn
+from ecflow.locations import Location, StorageOptions
+from ecflow.readers.archive import fingerprint_of
+from ecflow.readers.chunking import cube_chunks
+from ecflow.readers.coordinates import map_coordinates
+from ecflow.readers.files import File, reading
+from ecflow.readers.metadata import iso_time, time_in_name, to_nanometres, wavelengths_in_names
+from ecflow.readers.protocol import Scene
+from ecflow.readers.registry import reader_for
+
+MAX_VALUES = 10**13
+
+
+def open_scene(
+    path: Location,
+    *,
+    variable: str | None = None,
+    chunks: Any = "auto",
+    storage_options: StorageOptions = None,
+    cloud_mask: bool = True,
+) -> xr.Dataset:
+    """Open a scene lazily, from a path or URL. Its format is recognised by content.
+
+    `cube(y, x, band)` is in physical units, NaN where there is no data, and where the product flags cloud
+    unless `cloud_mask` is false. `variable` picks the array in a file that holds several.
+    `attrs["notes"]` lists whatever had to be inferred.
+    """
+    file = File(path, storage_options)
+    reader = reader_for(file)
+    with reading(file, reader.FORMAT):
+        scene = reader.open_scene(file, variable, cloud_mask)
+        check_shape(scene, file)
+        bands = _band_coordinates(scene)
+    options = json.dumps({"variable": variable, "cloud_mask": bool(cloud_mask)})
+    fingerprint = fingerprint_of(file, reader)
+    token = tokenize(file.location, fingerprint, options)
+    sizes = cube_chunks(scene.pixels, chunks)
+    cube = da.from_array(
+        scene.pixels,
+        sizes,
+        name=f"scene-{tokenize(token, sizes)}",
+        meta=np.empty((0, 0, 0), scene.pixels.dtype),
+        fancy=False,
+        asarray=False,
+        inline_array=False,
+    )
+    coordinates = bands | map_coordinates(scene, token, str(file))
+    time = iso_time(scene.time) if scene.time else None
+    if time is None and (time := time_in_name(file.name)):
+        scene.notes.append("The time was inferred from the file's name.")
+    attrs = {
+        "source": str(file),
+        "source_options": options,
+        "source_fingerprint": fingerprint,
+        "format": scene.format or reader.FORMAT,
+        "quantity": scene.quantity,
+        "time": time,
+        "notes": scene.notes,
+    }
+    cube_attrs = _known({"units": scene.units, "quantity": scene.quantity})
+    return xr.Dataset({"cube": (DIMS, cube, cube_attrs)}, coordinates, _known(attrs))
+
+
+def check_shape(scene: Scene, file: File) -> None:
+    height, width, bands = scene.pixels.shape
+    size = f"{file} has {height} × {width} pixels and {bands} bands"
+    if min(height, width, bands) < 1:
+        raise EcflowError(f"{size}, so it is empty.")
+    if bands > MAX_BANDS or max(height, width) > MAX_SIDE or height * width * bands > MAX_VALUES:
+        raise EcflowError(
+            f"{size}. A scene may have at most {MAX_BANDS} bands, {MAX_SIDE:,} pixels a side and "
+            f"{MAX_VALUES:.0e} values. Check that it is an image, and not a table of spectra."
+        )
+
+
+def _known(attrs: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in attrs.items() if value is not None}
+
+
+def _band_coordinates(scene: Scene) -> dict[str, xr.Variable]:
+    centres = _one_per_band(scene, scene.wavelengths, "wavelengths")
+    widths = _one_per_band(scene, scene.fwhm, "band widths")
+    good = _one_per_band(scene, scene.good_bands, "bad-band flags")
+    units = scene.wavelength_units
+    if centres is None and len(scene.band_names or ()) == scene.pixels.shape[2]:
+        centres, units = wavelengths_in_names(scene.band_names or []), "nm"
+        if centres is not None:
+            scene.notes.append("The wavelengths were inferred from the band names, and are in nm.")
+            widths = widths * 1e3 if widths is not None and np.nanmax(widths) < 0.2 else widths
+    coordinates = {}
+    if centres is not None:
+        centres, widths = to_nanometres(centres, widths, units, scene.notes)
+    if centres is not None:
+        coordinates["wavelength"] = xr.Variable("band", centres, {"units": "nm"})
+        if widths is not None:
+            coordinates["fwhm"] = xr.Variable("band", widths, {"units": "nm"})
+        if np.isnan(centres).any():
+            scene.notes.append(f"{np.isnan(centres).sum()} bands have no wavelength, and were marked bad.")
+            good = np.isfinite(centres) * (1 if good is None else good)
+    if good is not None:
+        coordinates["good_band"] = xr.Variable("band", good > 0)
+    return coordinates
+
+
+def _one_per_band(scene: Scene, values: Any, what: str) -> np.ndarray | None:
+    if values is None:
+        return None
+    values, count = np.array(values, float).ravel(), scene.pixels.shape[2]
+    if values.size == count:
+        return values
+    if values.size:
+        scene.notes.append(f"The file lists {values.size} {what} for {count} bands, so they were ignored.")
+        warn(scene.notes[-1])
+    return None

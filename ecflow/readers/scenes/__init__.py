@@ -1,0 +1,1 @@
+"""Scene readers, one format a file. `ecflow.readers.registry` lists them."""

@@ -1,0 +1,114 @@
+"""ENVI: a text header beside a flat binary file."""
+
+import re
+
+import numpy as np
+from affine import Affine
+
+from ecflow.errors import EcflowError, warn
+from ecflow.readers.envi_header import Header, binary_of, header_of, is_header
+from ecflow.readers.files import File
+from ecflow.readers.map_info import parse_map_info
+from ecflow.readers.metadata import iso_time
+from ecflow.readers.protocol import NotAScene, Scene
+
+FORMAT = "ENVI"
+
+
+def recognises(file: File) -> bool:
+    return header_of(file) is not None
+
+
+def files(file: File) -> list[File]:
+    parts = [file, binary_of(file)] if is_header(file) else [header_of(file), file]
+    return [part for part in parts if part is not None]
+
+
+def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
+    header = Header(file)
+    if header.is_library:
+        raise NotAScene(f"{file} is an ENVI spectral library, not a scene. Give it as the target.")
+    # A title can outlive the scale that it states, so it is believed only of whole numbers.
+    whole_numbers = header.integer("data type") not in (4, 5) and not header.text("data gain values")
+    scene = Scene(
+        header.source((header.title_scale or 1.0) if whole_numbers else 1.0),
+        wavelengths=header.numbers("wavelength"),
+        fwhm=header.numbers("fwhm"),
+        wavelength_units=header.text("wavelength units"),
+        good_bands=header.numbers("bbl"),
+        band_names=header.strings("band names"),
+        quantity=header.quantity,
+        units=header.text("data units") or None,
+        time=_time(header),
+        notes=header.notes,
+    )
+    _place(scene, header)
+    return scene
+
+
+def _time(header: Header) -> str | None:
+    day = header.text("acquisition date")
+    if day_first := re.search(r"dd-mm-yyyy\):\s*(\d\d)-(\d\d)-(\d{4})", day):
+        day = "-".join(day_first.groups()[::-1])
+    clock = re.search(
+        r"\d\d:\d\d:\d\d", header.text("acquisition start time") or header.text("gps start time")
+    )
+    candidates = (
+        header.text("acquisition time"),
+        header.text("emit acquisition start time"),
+        f"{day}T{clock[0]}" if clock else day,
+    )
+    return next(filter(None, map(iso_time, candidates)), None)
+
+
+def _place(scene: Scene, header: Header) -> None:
+    wkt = header.text("coordinate system string")
+    if map_info := header.text("map info"):
+        scene.affine, named = parse_map_info(map_info, header.file)
+        scene.crs = _registered(wkt, named) if wkt else named
+        if scene.crs is None and not map_info.lower().startswith(("arbitrary", "pixel")):
+            scene.crs = _crs_from_gdal(header)
+    elif (points := header.numbers("geo points")) is not None and points.size % 4 == 0:
+        scene.affine, scene.crs = _fit(points.reshape(-1, 4)), "EPSG:4326"
+        outcome = "was fitted to" if scene.affine else "is unknown: no affine fits"
+        scene.notes.append(f"The place on the map {outcome} the header's geo points.")
+
+
+def _registered(wkt: str, named: str | None) -> str | None:
+    """The EPSG code in place of ESRI's nameless WKT, where both say the same."""
+    import pyproj
+
+    try:
+        written = pyproj.CRS.from_wkt(wkt)
+    except pyproj.exceptions.CRSError:
+        return named or wkt
+    return named if named and written.equals(named, ignore_axis_order=True) else wkt
+
+
+def _crs_from_gdal(header: Header) -> str | None:
+    """State planes, other datums and `projection info` need GDAL's tables."""
+    from ecflow.readers.arrays.gdal import opened
+
+    try:
+        with opened(header.binary()) as dataset:
+            if dataset.crs and (dataset.crs.is_projected or dataset.crs.is_geographic):
+                return str(dataset.crs.to_wkt())
+    except EcflowError:
+        pass
+    header.notes.append(
+        f"The projection in {header.file.name} is unknown, so there is no longitude or latitude."
+    )
+    warn(header.notes[-1])
+    return None
+
+
+def _fit(points: np.ndarray) -> Affine | None:
+    """The affine through tie points (column, row, latitude, longitude), if it is good to a pixel."""
+    if len(points) < 3 or not (np.abs(points) < 1e9).all():
+        return None
+    pixels = np.c_[points[:, :2] - 1, np.ones(len(points))]
+    terms, _, rank, _ = np.linalg.lstsq(pixels, points[:, :1:-1])
+    size = np.abs(terms[:2]).max()
+    terms[:2][np.abs(terms[:2]) < 1e-7 * size] = 0
+    fits = rank == 3 and np.abs(pixels @ terms - points[:, :1:-1]).max() <= size
+    return Affine(*terms.T.ravel()) if fits else None
