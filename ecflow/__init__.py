@@ -8,7 +8,7 @@ from ecflow.version import __version__
 
 # Loaded on first use, so that `ecflow --help` and `import ecflow` stay quick.
 _HOMES = {
-    "api": ["detect", "statistics", "local_statistics", "write", "open_scores"],
+    "api": ["detect", "statistics", "local_statistics", "write", "open_scores", "open_statistics"],
     "readers": ["open_scene", "open_targets", "open_layer", "target_from_scene", "gas_target"],
     "writers.cube_store": ["convert"],
     "writers.geotiff": ["export"],

@@ -1,1 +1,22 @@
+"""The versions of the package and of the formats that it stores."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ecflow.errors import EcflowError
+
 __version__ = "1.0.0"
+
+SCORES_FORMAT = 1
+BACKGROUND_FORMAT = 1
+
+
+def check_format(attrs: Mapping[Any, Any], subject: str) -> None:
+    """Refuse scores or statistics in a format that this release does not know."""
+    newest = SCORES_FORMAT if attrs.get("ecflow_format") == "scores" else BACKGROUND_FORMAT
+    found = attrs.get("ecflow_format_version", newest)
+    if found not in range(1, newest + 1):
+        raise EcflowError(
+            f"{subject}: format version {found} is not known to ecflow {__version__}, which reads up to "
+            f"version {newest}. Upgrade ecflow."
+        )

@@ -1,0 +1,149 @@
+"""The public functions that detect, and keep what was detected."""
+
+import os
+from collections.abc import Iterable
+from typing import Any
+
+import xarray as xr
+
+from ecflow.cube import BandRanges
+from ecflow.engine.detection import build_result
+from ecflow.engine.inputs import as_scene
+from ecflow.engine.plan import make_plan
+from ecflow.engine.settings import Settings, read_nu
+from ecflow.engine.statistics import build_statistics
+from ecflow.errors import EcflowError
+from ecflow.locations import Location, StorageOptions
+from ecflow.writers.score_store import open_store, write_store
+from ecflow.writers.store_folder import StoreFolder
+
+
+def detect(
+    scene: Any,
+    targets: Any = None,
+    *,
+    detectors: str | Iterable[str] | None = None,
+    background: str | xr.Dataset = "global",
+    window: int | None = None,
+    guard: int | None = None,
+    step: int | None = None,
+    group: int | None = None,
+    classes: Any = None,
+    nu: float | str = "auto",
+    loading: float = 0.0,
+    shrinkage: float = 0.0,
+    alpha_floor: bool = True,
+    mask: Any = None,
+    exclude: Any = None,
+    bands: BandRanges | None = None,
+    statistics: xr.Dataset | None = None,
+    albedo: bool = False,
+) -> xr.Dataset:
+    """Score every pixel of a scene for each detector and target. Nothing is computed until it is needed.
+
+    Args:
+        scene: A Dataset from `open_scene`, or a DataArray, dask or NumPy array on (y, x, band).
+        targets: From `open_targets` or `gas_target`, an array on (band,) or (target, band), or a list of
+            these. None for `rx`.
+        detectors: Names in any letter case, with their parameters: ``"clairvoyant(alpha=0.2, beta=0.8)"``.
+            By default `auto` and `ec-2spade`; `amf` and `ec-amf` for a gas; `rx` without a target.
+        background: `global`, `semi-local`, `local`, `columnwise`, `classes`, or a Dataset from `statistics`.
+        window: The odd side of the square around a pixel that makes its ring. Chosen from the band count
+            if not given.
+        guard: The odd side of the square that is left out of the ring.
+        step: The odd side of the cells whose pixels share a ring. 1, the default, is exact.
+        group: How many detector columns share a `columnwise` background; 1 by default.
+        classes: A label map on (y, x), or the number of classes for k-means to find.
+        nu: The t law's degrees of freedom, above 2. ``"auto"`` takes that of passed statistics, or estimates it.
+        loading: λ in R + λ·diag(R).
+        shrinkage: λ in (1 − λ)·R_local + λ·R_global.
+        alpha_floor: False lets α of the modified model go negative, as the paper prints it.
+        mask: True on (y, x) where a pixel is neither scored nor part of a background.
+        exclude: True on (y, x) where a pixel is scored, but is no part of a background.
+        bands: Wavelength ranges in nm, as ``[(400, 1300), (1450, 1780)]`` or ``"400-1300,1450-1780"``.
+        statistics: Global statistics that are already known, to spare a named background the first pass.
+        albedo: Divide a gas's α by each pixel's brightness, x'μ/μ'μ.
+
+    Returns:
+        A lazy Dataset of `score`, `alpha` and `beta` on (detector, target, y, x), with `quality`, `nu`,
+        `band_used`, the global statistics, the targets, the georeferencing and all settings.
+    """
+    settings = Settings(
+        detectors=detectors,
+        background=background,
+        background_options={
+            "window": window,
+            "guard": guard,
+            "step": step,
+            "group": group,
+            "classes": classes,
+        },
+        statistics=statistics,
+        nu=read_nu(nu),
+        loading=loading,
+        shrinkage=shrinkage,
+        alpha_floor=alpha_floor,
+        mask=mask,
+        exclude=exclude,
+        bands=bands,
+        albedo=albedo,
+    )
+    return build_result(make_plan(as_scene(scene), targets, settings))
+
+
+def statistics(scene: Any, *, mask: Any = None, bands: BandRanges | None = None) -> xr.Dataset:
+    """The lazy global `mean`, `covariance`, `count` and `nu`, with a sample of pixels, for `background=`.
+
+    Args:
+        scene: A scene, or a list of scenes and earlier statistics to pool.
+        mask: True where a pixel is left out. For a list of scenes: one mask for all, or a list of them.
+        bands: Wavelength ranges in nm. Bands that are not used hold NaN.
+    """
+    pooled = isinstance(scene, list | tuple)
+    scenes = list(scene) if pooled else [scene]
+    masks = list(mask) if pooled and isinstance(mask, list | tuple) else [mask] * len(scenes)
+    if not scenes or len(masks) != len(scenes):
+        raise EcflowError(
+            f"There are {len(scenes)} scenes and {len(masks)} masks. Give at least one scene, and a mask or None for each."
+        )
+    return build_statistics(scenes, masks, bands)
+
+
+def write(
+    result: xr.Dataset,
+    store: Location,
+    *,
+    overwrite: bool = False,
+    resume: bool = False,
+    storage_options: StorageOptions = None,
+    zarr_format: int = 2,
+) -> None:
+    """Compute a result, or statistics, on the current dask scheduler; the workers write it to Zarr.
+
+    Args:
+        result: The Dataset from `detect` or `statistics`, or a slice of it.
+        store: A path or URL.
+        overwrite: Replace an earlier store, once the new one is whole. Nothing else is ever replaced.
+        resume: Compute only what a store of the same input and settings lacks.
+        storage_options: For fsspec, such as credentials. They are never stored.
+        zarr_format: 2, which GDAL reads, or 3.
+    """
+    write_store(result, StoreFolder.at(store, storage_options), overwrite, resume, zarr_format)
+
+
+def open_scores(store: Location, *, storage_options: StorageOptions = None) -> xr.Dataset:
+    """The lazy result in a store. An unfinished store is refused."""
+    return open_store(StoreFolder.at(store, storage_options), "scores")
+
+
+def open_statistics(store: Location, *, storage_options: StorageOptions = None) -> xr.Dataset:
+    """A saved background: statistics stored by `write` or as NetCDF, or those within a score store."""
+    if os.path.isfile(store):
+        try:
+            return xr.load_dataset(store, engine="h5netcdf")
+        except (OSError, ValueError) as error:
+            raise EcflowError(
+                f"{store} is not a saved background. Make one with `ecflow statistics`."
+            ) from error
+    stored = open_store(StoreFolder.at(store, storage_options), "background")
+    return stored.drop_dims(["detector", "target", "y", "x"], errors="ignore")

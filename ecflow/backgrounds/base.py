@@ -1,0 +1,69 @@
+"""What the engine asks of a background."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from ecflow.backgrounds.block import Block
+from ecflow.backgrounds.ellipsoid import Batches
+from ecflow.backgrounds.projections import Request
+from ecflow.backgrounds.sample import Sample
+from ecflow.backgrounds.scene_model import SceneModel
+
+
+@dataclass(frozen=True)
+class Context:
+    """What is known of a run before any pixel is read."""
+
+    shape: tuple[int, int]
+    bands: int
+    pixel_bytes: int  # of a pixel as it is read
+    loading: float
+    shrinkage: float
+
+
+class FittedBackground(Protocol):
+    @property
+    def nu(self) -> float: ...
+
+    def project(self, block: Block, chosen: np.ndarray, request: Request) -> Batches:
+        """The tile's chosen pixels, each once: batches of flat positions and their projections."""
+
+
+class Background(ABC):
+    """A choice of mean and covariance for each pixel. The defaults suit one that looks at no neighbours."""
+
+    name: ClassVar[str]
+    options: ClassVar[tuple[str, ...]] = ()  # the arguments of `detect` that its constructor takes
+
+    gathers = False  # it collects statistics of its own in pass 1, by `gather`
+    learns = False  # `gather` has to wait for `learn`, which costs one more read
+    cuts_rows = True  # false if its tiles must keep the shape it gives them
+    notes: tuple[str, ...] = ()  # what was chosen for the user
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {option: getattr(self, option) for option in self.options}
+
+    def tile_shape(self, usual: tuple[int, int]) -> tuple[int, int]:
+        """The tiles to score by, given those that suit the input."""
+        return usual
+
+    def reach(self, start: int, stop: int, size: int) -> tuple[int, int]:
+        """The stretch of an axis that must be read to score the stretch from `start` to `stop`."""
+        return start, stop
+
+    def learn(self, scene: SceneModel, sample: Sample) -> "Background":
+        return self
+
+    def gather(self, block: Block) -> Any:
+        """A record of one tile, with `merge(other)` and `select(keep)` as `Moments` has them."""
+        return None
+
+    @abstractmethod
+    def fit(self, scene: SceneModel, gathered: Any, estimate_nu: bool) -> FittedBackground: ...

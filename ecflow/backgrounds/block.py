@@ -1,0 +1,117 @@
+"""A tile of the scene with its halo, and which of its pixels count."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from enum import IntFlag
+
+import numpy as np
+
+# Pixels converted to float64 at a time: enough to keep BLAS busy, few enough to stay in cache.
+SLAB_PIXELS = 2048
+
+
+class Quality(IntFlag):
+    """Why a pixel has no score, or was scored against wider statistics than were asked for."""
+
+    NO_DATA = 1
+    MASKED = 2
+    THIN_BACKGROUND = 4
+    SINGULAR_BACKGROUND = 8
+
+
+@dataclass(frozen=True)
+class Block:
+    """Pixels as they were read. The 2-D arrays cover the halo too."""
+
+    values: np.ndarray  # (y, x, band), of any type and memory order
+    origin: tuple[int, int]  # the scene's row and column of values[0, 0]
+    core: tuple[slice, slice]  # the tile within the block
+    scene_shape: tuple[int, int]
+    bands: np.ndarray  # the indices into values' last axis that are handed on
+    valid: np.ndarray  # to be scored
+    masked: np.ndarray | None = None
+    excluded: np.ndarray | None = None  # scored, but no part of any background
+    labels: np.ndarray | None = None
+
+    @property
+    def training(self) -> np.ndarray:
+        """The pixels that backgrounds are made of."""
+        return self.valid if self.excluded is None else self.valid & ~self.excluded
+
+    @property
+    def tile_shape(self) -> tuple[int, int]:
+        return self.valid[self.core].shape
+
+    @property
+    def tile_origin(self) -> tuple[int, int]:
+        return self.origin[0] + self.core[0].start, self.origin[1] + self.core[1].start
+
+    def validated(self, bands: np.ndarray) -> "Block":
+        """Keep valid the pixels that are finite in all of `bands`, and not zero in all of them."""
+        return replace(self, valid=self.valid & complete(self.values, bands) & lit(self.values, bands))
+
+    def slabs(self, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The tile's chosen pixels, a few at a time: flat positions, and a fresh float64 (n, band) array."""
+        values, chosen = self.values[self.core], chosen[self.core]
+        height, width = chosen.shape
+        rows, columns = max(1, SLAB_PIXELS // width), min(width, 2 * SLAB_PIXELS)
+        positions = np.arange(height * width).reshape(height, width)
+        runs = band_runs(self.bands)
+        for top in range(0, height, rows):
+            for left in range(0, width, columns):
+                part = np.s_[top : top + rows, left : left + columns]
+                keep = chosen[part].ravel()
+                if keep.all():
+                    yield positions[part].ravel(), _as_rows(values[part], runs)
+                elif keep.any():
+                    yield positions[part].ravel()[keep], _as_rows(values[part], runs)[keep]
+
+    def pixels(self, positions: np.ndarray) -> np.ndarray:
+        """The spectra at flat positions in the tile, as (n, band) in the type they were read in."""
+        spectra = self.values[self.core][np.divmod(positions, self.tile_shape[1])]
+        return spectra if len(self.bands) == spectra.shape[1] else spectra[:, self.bands]
+
+    def scene_positions(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = np.divmod(positions, self.tile_shape[1])
+        return rows + self.tile_origin[0], columns + self.tile_origin[1]
+
+
+def band_runs(bands: np.ndarray) -> list[slice]:
+    """Ascending band indices as slices, which NumPy takes without a copy."""
+    runs = np.split(bands, np.flatnonzero(np.diff(bands) > 1) + 1)
+    return [slice(run[0], run[-1] + 1) for run in runs if len(run)]
+
+
+def complete(values: np.ndarray, bands: np.ndarray) -> np.ndarray:
+    """Where a pixel is finite in all of the bands."""
+    found = np.ones(values.shape[:2], bool)
+    if values.dtype.kind == "f":
+        for run in band_runs(bands):
+            found &= np.isfinite(values[..., run]).all(axis=2)
+    return found
+
+
+def lit(values: np.ndarray, bands: np.ndarray) -> np.ndarray:
+    """Where a pixel holds a finite value other than zero in any of the bands."""
+    if not len(bands):
+        return np.zeros(values.shape[:2], bool)
+    # One band settles nearly every pixel.
+    plane = values[..., bands[len(bands) // 2]]
+    found = np.isfinite(plane) & (plane != 0)
+    for row in np.flatnonzero(~found.all(axis=1)):
+        open_ = ~found[row]
+        spectra = values[row, open_][:, bands]
+        found[row, open_] = (np.isfinite(spectra) & (spectra != 0)).any(axis=1)
+    return found
+
+
+def _as_rows(values: np.ndarray, runs: list[slice]) -> np.ndarray:
+    height, width, _ = values.shape
+    count = sum(run.stop - run.start for run in runs)
+    # Keep the file's memory order: BLAS takes either, and transposing would cost more than reading.
+    if abs(values.strides[2]) > abs(values.strides[1]):
+        rows = np.empty((count, height, width)).transpose(1, 2, 0)
+    else:
+        rows = np.empty((height, width, count))
+    np.concatenate([values[..., run] for run in runs], axis=2, out=rows)
+    return rows.reshape(-1, count)

@@ -1,0 +1,82 @@
+"""One mean and one covariance, and the projections of pixels against them."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ecflow.backgrounds.projections import Projections, Request
+from ecflow.backgrounds.whitening import Whitener, squared_norms
+
+Slabs = Iterable[tuple[np.ndarray, np.ndarray]]
+Batches = Iterator[tuple[np.ndarray, Projections]]
+
+
+@dataclass(frozen=True)
+class Ellipsoid:
+    mean: np.ndarray
+    whitener: Whitener
+    count: int
+    nu: float
+
+    def project(self, slabs: Slabs, request: Request, quality: int = 0) -> Batches:
+        """Batches of positions and projections, from slabs of positions and float64 pixels (overwritten)."""
+        targets = request.targets_at(self.mean)
+        white = self.whitener(np.vstack([self.mean, targets]))
+        white_mean, white_targets = white[0], white[1:]
+        filters = white @ self.whitener.matrix
+        constants = {
+            "mm": white_mean @ white_mean,
+            "tm": (white_targets @ white_mean)[:, None],
+            "tt": squared_norms(white_targets)[:, None],
+            "ss": squared_norms(self.whitener(targets - self.mean))[:, None],
+        }
+
+        def measure(positions: np.ndarray, pixels: np.ndarray) -> tuple[np.ndarray, ...]:
+            albedo = (
+                pixels @ (self.mean / (self.mean @ self.mean)) if request.albedo else np.ones(len(pixels))
+            )
+            pixels -= self.mean
+            products = filters @ pixels.T
+            if not request.distance:
+                return positions, products, np.full(len(pixels), np.nan), albedo
+            return positions, products, squared_norms(self.whitener.consume(pixels)), albedo
+
+        for positions, products, distance, albedo in batched((measure(*s) for s in slabs), request):
+            yield (
+                positions,
+                Projections(
+                    *(self.whitener.rank, self.count, self.nu),
+                    A=distance,
+                    um=products[0],
+                    ut=products[1:],
+                    albedo=albedo,
+                    quality=quality,
+                    **constants,
+                ),
+            )
+
+    def projections(self, pixels: np.ndarray, request: Request) -> Projections:
+        """The projections of (n, band) pixels, all at once."""
+        slab = np.arange(len(pixels)), np.array(pixels, np.float64)
+        ((_, projections),) = self.project([slab], request)
+        projections.fetch_pixels = pixels.view
+        return projections
+
+
+def batched(parts: Iterable[tuple[np.ndarray, ...]], request: Request) -> Iterator[tuple[np.ndarray, ...]]:
+    """Join tuples of arrays along their last axis, the pixels, until each is worth a round of formulas."""
+    waiting: list[tuple[np.ndarray, ...]] = []
+
+    def joined() -> tuple[np.ndarray, ...]:
+        if len(waiting) == 1:
+            return waiting[0]
+        return tuple(np.concatenate(arrays, axis=-1) for arrays in zip(*waiting, strict=True))
+
+    for part in parts:
+        waiting.append(part)
+        if sum(len(positions) for positions, *_ in waiting) >= request.batch_pixels:
+            yield joined()
+            waiting.clear()
+    if waiting:
+        yield joined()

@@ -1,0 +1,50 @@
+"""Count, mean and scatter of a set of pixels, and their stable merge."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ecflow.kernels.blas import add_outer_products
+
+
+@dataclass(frozen=True)
+class Moments:
+    count: int
+    mean: np.ndarray
+    scatter: np.ndarray  # about the mean
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return self.scatter / max(self.count, 1)
+
+    @classmethod
+    def of(cls, slabs: Iterable[np.ndarray], bands: int) -> "Moments":
+        """The moments of float64 (n, band) slabs, which are overwritten."""
+        count, shift, total, upper = 0, np.zeros(bands), np.zeros(bands), np.zeros((bands, bands))
+        for slab in slabs:
+            if not count:
+                # Near enough to the mean that the correction below cancels no digits that matter.
+                shift = slab.mean(axis=0)
+            slab -= shift
+            total += np.ones(len(slab)) @ slab
+            add_outer_products(upper, slab)
+            count += len(slab)
+        offset = total / max(count, 1)
+        scatter = upper + upper.T - np.outer(total, offset)
+        scatter[np.diag_indices(bands)] -= np.diag(upper)
+        return cls(count, shift + offset, scatter)
+
+    def merge(self, other: "Moments") -> "Moments":
+        """Chan's update: it adds scatters about their own means, so a large mean costs no accuracy."""
+        if not self.count or not other.count:
+            return self if self.count else other
+        count, step = self.count + other.count, other.mean - self.mean
+        between = np.outer(step, step * (self.count * other.count / count))
+        return Moments(
+            count, self.mean + step * (other.count / count), self.scatter + other.scatter + between
+        )
+
+    def select(self, keep: np.ndarray) -> "Moments":
+        """The moments of the bands where `keep` is true."""
+        return self if keep.all() else Moments(self.count, self.mean[keep], self.scatter[np.ix_(keep, keep)])

@@ -1,0 +1,53 @@
+"""A sample of pixels that is chosen by position, so that no chunking can change it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+SAMPLE_SIZE = 32768
+
+
+def lottery(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """A fixed 64-bit ticket for each position: the SplitMix64 mix, which never repeats."""
+    ticket = (rows.astype(np.uint64) << np.uint64(32) | columns.astype(np.uint64)) + np.uint64(
+        0x9E3779B97F4A7C15
+    )
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        ticket = (ticket ^ ticket >> np.uint64(shift)) * np.uint64(factor)
+    return ticket ^ ticket >> np.uint64(31)
+
+
+def sampling_rate(pixels: int) -> float:
+    """The share of pixels to draw from each tile so that the scene fills the sample."""
+    return min(1.0, 1.05 * SAMPLE_SIZE / max(pixels, 1))
+
+
+def drawn(rows: np.ndarray, columns: np.ndarray, rate: float) -> np.ndarray:
+    return lottery(rows, columns) / 2.0**64 <= rate
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Pixels and where they lie. Once `ordered`, any leading part is a random sample too."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    pixels: np.ndarray  # (n, band), in the type they were read in
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, which: slice | np.ndarray) -> "Sample":
+        return Sample(self.rows[which], self.columns[which], self.pixels[which])
+
+    @classmethod
+    def join(cls, parts: "list[Sample]") -> "Sample":
+        fields = zip(*((part.rows, part.columns, part.pixels) for part in parts), strict=True)
+        return cls(*map(np.concatenate, fields))
+
+    def ordered(self) -> "Sample":
+        return self[np.argsort(lottery(self.rows, self.columns), kind="stable")[:SAMPLE_SIZE]]
+
+    def select(self, keep: np.ndarray) -> "Sample":
+        """The sample in the bands where `keep` is true."""
+        return self if keep.all() else Sample(self.rows, self.columns, self.pixels[:, keep])

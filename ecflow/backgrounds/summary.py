@@ -1,0 +1,99 @@
+"""The global statistics of a scene, or of several pooled."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ecflow.backgrounds.moments import Moments
+from ecflow.backgrounds.sample import SAMPLE_SIZE, Sample
+from ecflow.backgrounds.survey import Survey, Tally
+from ecflow.backgrounds.tail import estimate_nu
+from ecflow.backgrounds.whitening import Whitener
+from ecflow.errors import EcflowError, warn
+
+# A deviation under this share of the mean is rounding error.
+CONSTANT = 1e-14
+
+
+@dataclass(frozen=True)
+class Summary:
+    used: np.ndarray  # true for each of the scene's bands that the other fields hold
+    moments: Moments
+    sample: Sample | None = None
+    nu: float | None = None
+
+    @classmethod
+    def of(cls, candidates: np.ndarray, survey: Survey, tally: Tally | None) -> "Summary":
+        """Finish pass 1 over the bands where `candidates` is true."""
+        if not survey.present:
+            raise EcflowError(
+                "The scene has no valid pixels: each is no data, all zeros, or masked. Check the file's "
+                "no-data value and the mask."
+            )
+        if not survey.varying.any():
+            raise EcflowError(
+                f"Every band is empty or constant over the scene's {survey.present} pixels (one value "
+                "everywhere), so there is no background to measure. Use a part of the scene that holds data."
+            )
+        count = tally.moments.count if tally else 0
+        if tally is None or count < 2:
+            raise EcflowError(
+                f"Only {count} of the {survey.present} pixels with data are valid in all "
+                f"{survey.varying.sum()} bands. Leave out the bands with gaps (bands, or good_band)."
+            )
+        if count < survey.present / 2:
+            warn(
+                f"{survey.present - count} of {survey.present} pixels lack a value in some band and are not "
+                "scored. Leave out the bands with gaps (bands, or good_band) to keep them."
+            )
+        summary = cls(candidates, tally.moments, Sample.join(tally.samples).ordered())
+        summary = summary.within(_spread(candidates, survey.varying)).without_flat_bands()
+        dropped = np.flatnonzero(candidates & ~summary.used)
+        if len(dropped):
+            listed = ", ".join(map(str, dropped[:12])) + (", …" if len(dropped) > 12 else "")
+            warn(f"Dropped {len(dropped)} empty or constant band(s): {listed} (counted from 0).")
+        return summary
+
+    def within(self, bands: np.ndarray) -> "Summary":
+        """Narrow to the scene's bands where `bands` is true."""
+        keep = bands[self.used]
+        if not keep.any():
+            raise EcflowError(
+                "No band is left: those that are selected are empty or constant in the statistics. "
+                "Select other bands, or use other statistics."
+            )
+        sample = None if self.sample is None else self.sample.select(keep)
+        return Summary(self.used & bands, self.moments.select(keep), sample, self.nu)
+
+    def without_flat_bands(self) -> "Summary":
+        varying = np.diag(self.moments.covariance) > np.square(CONSTANT * self.moments.mean)
+        return self.within(_spread(self.used, varying))
+
+    def with_nu(self, whitener: Whitener | None = None) -> "Summary":
+        """Fill in ν from the sample, unless it is known. `whitener` is that of the unloaded covariance."""
+        if self.nu is not None or self.sample is None:
+            return self
+        whitener = whitener or Whitener.of(self.moments.covariance)
+        distances = whitener.distances(self.sample.pixels, self.moments.mean)
+        return replace(self, nu=estimate_nu(distances, whitener.rank))
+
+    def merge(self, other: "Summary") -> "Summary":
+        """Pool two scenes, in the bands that both use."""
+        parts = [part.within(self.used & other.used) for part in (self, other)]
+        moments = parts[0].moments.merge(parts[1].moments)
+        samples = [(part.sample, part.moments.count) for part in parts if part.sample]
+        if len(samples) == 2:
+            rate = min(SAMPLE_SIZE / moments.count, *(len(sample) / count for sample, count in samples))
+            sample = Sample.join([sample[: round(rate * count)] for sample, count in samples]).ordered()
+            return Summary(parts[0].used, moments, sample)
+        # Without the pixels, the best that can be done is to average the tail weights, 1/ν.
+        weights = [(part.moments.count, nu) for part in parts if (nu := part.with_nu().nu) is not None]
+        nu = sum(n for n, _ in weights) / sum(n / nu for n, nu in weights) if weights else None
+        return Summary(parts[0].used, moments, None, nu)
+
+
+def _spread(among: np.ndarray, flags: np.ndarray) -> np.ndarray:
+    """Flags for the bands where `among` is true, as flags for all bands."""
+    spread = np.zeros_like(among)
+    spread[among] = flags
+    return spread

@@ -1,0 +1,156 @@
+"""`robust-mf`: a matched filter for real objects, whose spectra are never quite the one that was given.
+
+It fits a background of its own to the pixel sample. Square roots even out the noise of bright and dark
+pixels; loading keeps the filter off the fine detail in which objects differ; the most target-like pixels are
+left out of the statistics; and each pixel is compared with the land cover that it is nearest to.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, eigh
+
+from ecflow.backgrounds.projections import Projections
+from ecflow.detectors.base import Scores, Training
+from ecflow.detectors.baselines import TINY
+
+LOADING = 4e-3
+LEAVE_OUT = 0.01
+CLASSES = 4
+
+FIT_PIXELS = 16384
+CLUSTER_PIXELS = 4096
+CLUSTER_AXES = 8
+SLAB_PIXELS = 512
+# A class whose mean holds more of the target than this is the target, and no background.
+MOSTLY_TARGET = 0.5
+
+
+@dataclass(frozen=True)
+class RobustFilter:
+    """One affine filter for each class and target, on the pixels' square roots."""
+
+    offset: np.ndarray  # (band,), added before the root
+    origin: np.ndarray  # (band,), subtracted after it
+    centres: np.ndarray  # (class, band)
+    filters: np.ndarray  # (class, band, target)
+    levels: np.ndarray  # (class, target)
+
+    def __call__(self, p: Projections) -> Scores:
+        return Scores(self.score(p.pixels))
+
+    def score(self, pixels: np.ndarray) -> np.ndarray:
+        scores = np.empty((len(pixels), self.levels.shape[1]))
+        for start in range(0, len(pixels), SLAB_PIXELS):
+            roots = _roots(pixels[start : start + SLAB_PIXELS], self.offset)
+            roots -= self.origin
+            labels = _nearest(roots, self.centres)
+            for label, (filters, levels) in enumerate(zip(self.filters, self.levels, strict=True)):
+                members = np.flatnonzero(labels == label)
+                scores[start + members] = roots[members] @ filters - levels
+        return np.ascontiguousarray(scores.T)
+
+
+def fit(training: Training, loading: float, leave_out: float, classes: int) -> RobustFilter:
+    return fit_and_score(training, loading, leave_out, classes)[0]
+
+
+def fit_and_score(
+    training: Training, loading: float = LOADING, leave_out: float = LEAVE_OUT, classes: int = CLASSES
+) -> tuple[RobustFilter, np.ndarray]:
+    """The filter, and its (target, pixel) scores of the pixels that it was fitted to."""
+    pixels = training.sample.pixels[:FIT_PIXELS]
+    # Data that goes below zero is lifted well clear of it, where the root is nearly straight.
+    lowest = pixels.min(axis=0, initial=0).astype(np.float64)
+    offset = 0.2 * np.abs(pixels[:CLUSTER_PIXELS], dtype=np.float64).mean() - 2 * lowest
+    roots = _roots(pixels, offset)
+    origin = roots.mean(axis=0)
+    roots -= origin
+    cover = _Cover(roots, origin, loading, classes)
+    fits = [cover.fit(target, leave_out) for target in _roots(training.request.spectra, offset) - origin]
+    filters = np.stack([one.filters for one in fits], axis=-1)
+    levels = np.stack([one.levels for one in fits], axis=-1)
+    return RobustFilter(offset, origin, cover.centres, filters, levels), np.stack(
+        [one.scores for one in fits]
+    )
+
+
+class _Fit(NamedTuple):
+    filters: np.ndarray
+    levels: np.ndarray
+    scores: np.ndarray
+
+
+class _Cover:
+    """The centred sample and its classes: all that the targets share."""
+
+    def __init__(self, roots: np.ndarray, origin: np.ndarray, loading: float, classes: int) -> None:
+        count, bands = roots.shape
+        self.roots, self.scatter = roots, roots.T @ roots
+        # An object departs from its spectrum by some share of each band's level.
+        power = origin**2 + TINY
+        self.load = np.diag(loading * power * max(np.mean(np.diag(self.scatter) / count / power), 1e-16))
+        self.factor = cho_factor(self.scatter / count + self.load, lower=True)
+        axes = eigh(self.scatter, subset_by_index=(max(bands - CLUSTER_AXES, 0), bands - 1))[1]
+        self.centres = _cluster(roots[:CLUSTER_PIXELS] @ axes, classes) @ axes.T
+        self.labels = _nearest(roots, self.centres)
+        self.membership = _membership(self.labels, classes)
+        self.sizes, self.sums = self.membership.sum(axis=1), self.membership @ roots
+
+    def fit(self, target: np.ndarray, leave_out: float) -> _Fit:
+        means, within = self._statistics_without(self._suspects(target, leave_out))
+        directions = cho_solve(cho_factor(within + self.load, lower=True), (target - means).T).T
+        # Halfway between sigmas and abundance, since real objects fill their pixels to a like share on any cover.
+        separation = np.einsum("kb,kb->k", directions, target - means)
+        directions /= np.maximum(separation, 1)[:, None] ** 0.75
+        levels = np.einsum("kb,kb->k", directions, means)
+        scores = (self.roots @ directions.T - levels)[np.arange(len(self.labels)), self.labels]
+        median, high = np.quantile(scores, [0.5, 0.8413])
+        sigma = high - median if high > median else 1.0
+        return _Fit(directions / sigma, (levels + median) / sigma, (scores - median) / sigma)
+
+    def _suspects(self, target: np.ndarray, leave_out: float) -> np.ndarray:
+        """The sample pixels that a plain loaded filter takes for the target."""
+        direction = cho_solve(self.factor, target)
+        look = self.roots @ direction
+        suspect = look > np.quantile(look, 1 - leave_out)
+        is_target = self.sums @ direction > MOSTLY_TARGET * (target @ direction) * self.sizes
+        with_classes = suspect | is_target[self.labels]
+        return with_classes if leave_out and with_classes.mean() < 0.5 else suspect
+
+    def _statistics_without(self, suspect: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each class's mean, and the covariance within classes. An emptied class takes the mean of the rest."""
+        out, out_membership = self.roots[suspect], self.membership[:, suspect]
+        sums = self.sums - out_membership @ out
+        sizes = (self.sizes - out_membership.sum(axis=1))[:, None]
+        means = np.where(sizes > 0, sums / np.maximum(sizes, 1), sums.sum(axis=0) / sizes.sum())
+        return means, (self.scatter - out.T @ out - means.T @ (sizes * means)) / sizes.sum()
+
+
+def _roots(pixels: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    lifted = np.add(pixels, offset, dtype=np.float64, order="C")
+    return np.sqrt(np.maximum(lifted, 0, out=lifted), out=lifted)
+
+
+def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    return np.argmax(points @ centres.T - np.square(centres).sum(axis=1) / 2, axis=1)
+
+
+def _membership(labels: np.ndarray, classes: int) -> np.ndarray:
+    return (labels == np.arange(classes)[:, None]).astype(np.float64)
+
+
+def _cluster(points: np.ndarray, classes: int) -> np.ndarray:
+    """Centres by k-means, from no random start: the widest class is halved until there are enough."""
+    labels = np.zeros(len(points), int)
+    for new in range(1, classes):
+        groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+        widest = max(groups, key=lambda group: len(group) * points[group].var(axis=0).sum())
+        offsets = points[widest] - points[widest].mean(axis=0)
+        labels[widest[offsets @ np.linalg.eigh(offsets.T @ offsets)[1][:, -1] > 0]] = new
+    for _ in range(10):
+        membership = _membership(labels, classes)
+        centres = membership @ points / np.maximum(membership.sum(axis=1, keepdims=True), 1)
+        labels = _nearest(points, centres)
+    return centres

@@ -1,0 +1,104 @@
+"""The two passes joined into the lazy result of `detect`."""
+
+import json
+from importlib.metadata import version
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ecflow.backgrounds.base import FittedBackground
+from ecflow.backgrounds.block import Quality
+from ecflow.engine.blocks import Blocks
+from ecflow.engine.fitting import fit
+from ecflow.engine.graph import Graph
+from ecflow.engine.inputs import Scene
+from ecflow.engine.plan import NO_TARGET, Plan
+from ecflow.engine.second_pass import Scoring, score_tile
+from ecflow.engine.statistics import band_coordinates, moment_variables
+from ecflow.engine.windows import source_of
+from ecflow.locations import redact
+from ecflow.version import SCORES_FORMAT, __version__
+
+MAP_DIMS = ("detector", "target", "y", "x")
+_VERSIONS = {"ecflow": __version__} | {name: version(name) for name in ("numpy", "scipy", "dask", "xarray")}
+_SCENE_ATTRS = ("source", "source_options", "source_fingerprint", "quantity", "time")
+
+
+def build_result(plan: Plan) -> xr.Dataset:
+    graph, scene = Graph(plan.token), plan.pixels.scene
+    blocks = Blocks(graph, plan.pixels)
+    fitted = fit(graph, blocks, plan)
+    borrowed = plan.settings.given_statistics is not None
+    parts = fitted.model, fitted.background, fitted.request, fitted.scorers
+    scoring = graph.add("scoring", None, Scoring, *parts, plan.layers, borrowed)
+    tiles = [
+        graph.add("score-tile", i, score_tile, blocks.unread(tile, plan.background.reach), scoring)
+        for i, tile in enumerate(plan.tiling)
+    ]
+
+    chunks = (len(plan.detectors),), (len(plan.names),), *plan.tiling.chunks
+    attrs = _variable_attrs(plan)
+    variables: dict[str, Any] = {
+        name: (MAP_DIMS, graph.array(name, tiles, itemgetter(name), chunks, kind), attrs[name])
+        for name, kind in plan.layers.items()
+    }
+    quality = graph.array("quality", tiles, itemgetter("quality"), plan.tiling.chunks, np.uint8)
+    variables["quality"] = ("y", "x"), quality, attrs["quality"]
+    variables["nu"] = (), graph.small_array("nu", fitted.background, _nu, (), float)
+    variables |= moment_variables(graph, fitted.model, scene.band_count)
+    spectra = (
+        plan.request.spectra
+        if plan.names != [NO_TARGET] or plan.needs_target
+        else np.nan * plan.request.spectra
+    )
+    variables["target_spectrum"] = ("target", "band"), spectra, attrs["target_spectrum"]
+
+    coords = {"detector": [detector.label for detector in plan.detectors], "target": plan.names}
+    return xr.Dataset(variables, coords | band_coordinates(scene) | grid_coordinates(scene), _attrs(plan))
+
+
+def grid_coordinates(scene: Scene) -> dict[Any, Any]:
+    return {name: c.variable for name, c in scene.frame.coords.items() if "band" not in c.dims}
+
+
+def _nu(background: FittedBackground) -> np.ndarray:
+    return np.array(background.nu, float)
+
+
+def _variable_attrs(plan: Plan) -> dict[str, dict[str, Any]]:
+    gas = plan.request.gas
+    units = {"units": "ppm m"} if gas else {}
+    members = {d.label: d.recipe.members for d in plan.detectors if d.recipe.members}
+    return {
+        "score": {"long_name": "detector score; larger is more like the target"},
+        "alpha": {"long_name": "gas enhancement" if gas else "target strength", **units},
+        "alpha_error": {"long_name": "standard error of the gas enhancement", **units},
+        "beta": {"long_name": "share of the background that remains"},
+        "member": {"long_name": "index of the member that fired, or -1", "members": json.dumps(members)},
+        "quality": {
+            "long_name": "quality flags; 0 is a clean pixel",
+            "flag_masks": [flag.value for flag in Quality],
+            "flag_meanings": " ".join(str(flag.name).lower() for flag in Quality),
+        },
+        "target_spectrum": {
+            "long_name": "unit absorption, per ppm m" if gas else "target in the scene's bands"
+        },
+    }
+
+
+def _attrs(plan: Plan) -> dict[str, Any]:
+    scene = plan.pixels.scene
+    attrs = {name: scene.frame.attrs[name] for name in _SCENE_ATTRS if name in scene.frame.attrs}
+    if "source" in attrs:
+        attrs["source"] = redact(str(attrs["source"]))
+        attrs["source_altered"] = int(source_of(scene.cube) is None)
+    return attrs | {
+        "ecflow_format": "scores",
+        "ecflow_format_version": SCORES_FORMAT,
+        "ecflow_version": __version__,
+        "settings": json.dumps(plan.record),
+        "versions": json.dumps(_VERSIONS),
+        "notes": "\n".join(plan.notes),
+    }

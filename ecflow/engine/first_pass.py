@@ -1,0 +1,85 @@
+"""Pass 1: the global statistics, and whatever the background gathers beside them, as a tree reduction."""
+
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+from dask.task_spec import List, TaskRef
+from dask.tokenize import tokenize
+
+from ecflow.backgrounds.base import Background
+from ecflow.backgrounds.scene_model import SceneModel
+from ecflow.backgrounds.summary import Summary
+from ecflow.backgrounds.survey import Survey, Tally, Verdict, merged
+from ecflow.engine.blocks import Blocks, Unread
+from ecflow.engine.graph import Graph
+from ecflow.engine.tiling import choose_tiling
+
+# Few tiles are read again, so one task looks after several.
+TILES_A_REPAIR = 8
+
+
+def survey_scene(
+    graph: Graph, blocks: Blocks, background: Background | None = None
+) -> tuple[TaskRef, TaskRef]:
+    """Tasks that give the scene's `Summary`, and what the background gathered in the bands used."""
+    pixels = blocks.pixels
+    prefer, reach = (background.tile_shape, background.reach) if background else (None, None)
+    tiling = choose_tiling(pixels.scene.cube, pixels.bands_read, prefer=prefer)
+    # Named by what they depend on, so that runs computed together share them.
+    gathering = background and (background.name, background.settings)
+    graph = graph.branch(tokenize(pixels.token, tiling.chunks, gathering))
+    unread = [blocks.unread(tile, reach) for tile in tiling]
+    candidates, size = pixels.candidates, pixels.scene.shape[0] * pixels.scene.shape[1]
+
+    surveys = [
+        graph.add("survey", i, _survey, i, block, candidates, background) for i, block in enumerate(unread)
+    ]
+    survey = graph.merge("merge-surveys", surveys)
+    verdict = graph.add("verdict", None, Survey.verdict, survey, size)
+    repairs = [
+        graph.add(
+            "repair", i, _repair, i, List(*unread[i : i + TILES_A_REPAIR]), verdict, candidates, background
+        )
+        for i in range(0, len(unread), TILES_A_REPAIR)
+    ]
+    both = graph.add("finish", None, _finish, survey, graph.merge("merge-repairs", repairs), candidates, size)
+    return graph.add("summary", None, itemgetter(0), both), graph.add("gathered", None, itemgetter(1), both)
+
+
+def gather_again(
+    graph: Graph, blocks: Blocks, background: Background, learned: TaskRef, model: TaskRef
+) -> TaskRef:
+    """The background's own pass, for when it could not ride along with the survey."""
+    tiling = choose_tiling(blocks.pixels.scene.cube, blocks.pixels.bands_read, prefer=background.tile_shape)
+    parts = [
+        graph.add("gather", i, _gather, blocks.unread(tile, background.reach), learned, model)
+        for i, tile in enumerate(tiling)
+    ]
+    return graph.merge("merge-gathered", parts)
+
+
+def _survey(tile: int, unread: Unread, candidates: np.ndarray, background: Background | None) -> Survey:
+    return Survey.of(tile, unread.read(candidates), background.gather if background else None)
+
+
+def _repair(
+    first: int, unread: list[Unread], verdict: Verdict, candidates: np.ndarray, background: Background | None
+) -> Tally | None:
+    total = None
+    for tile, waiting in enumerate(unread, first):
+        if tile in verdict.redo:
+            block = waiting.read(candidates)
+            block = block.validated(block.bands[verdict.varying])
+            total = merged(total, Tally.of(block, verdict.rate, background.gather if background else None))
+    return total
+
+
+def _finish(survey: Survey, repaired: Tally | None, candidates: np.ndarray, size: int) -> tuple[Summary, Any]:
+    tally = merged(survey.kept(size), repaired)
+    summary = Summary.of(candidates, survey, tally)
+    return summary, None if tally.gathered is None else tally.gathered.select(summary.used[candidates])
+
+
+def _gather(unread: Unread, background: Background, model: SceneModel) -> Any:
+    return background.gather(unread.read_valid(model.used))

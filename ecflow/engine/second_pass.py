@@ -1,0 +1,78 @@
+"""Pass 2: one task reads a tile and its halo, projects it once, and runs every detector on it."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ecflow.backgrounds.base import FittedBackground
+from ecflow.backgrounds.block import Block, Quality, lit
+from ecflow.backgrounds.projections import Projections, Request
+from ecflow.backgrounds.scene_model import SceneModel
+from ecflow.detectors.base import Scorer, Scores
+from ecflow.engine.blocks import Unread
+from ecflow.errors import warn
+
+NO_MEMBER = -1
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """All that a tile is scored with."""
+
+    model: SceneModel
+    background: FittedBackground
+    request: Request
+    scorers: list[Scorer]
+    layers: dict[str, type[np.generic]]
+    borrowed: bool  # the statistics are not this scene's own
+
+
+def score_tile(unread: Unread, scoring: Scoring) -> dict[str, np.ndarray]:
+    block, request = unread.read_valid(scoring.model.used), scoring.request
+    valid = block.valid[block.core].ravel()
+    if scoring.borrowed and not valid.any():
+        _warn_of_missing_bands(block)
+    quality = np.where(valid, 0, Quality.NO_DATA).astype(np.uint8)
+    if block.masked is not None:
+        quality[block.masked[block.core].ravel()] = Quality.MASKED
+    shape = len(scoring.scorers), len(request.spectra), valid.size
+    maps = {name: np.empty(shape, kind) for name, kind in scoring.layers.items()}
+    for values in maps.values():
+        values[..., ~valid] = _blank(values)
+
+    for positions, projections in scoring.background.project(block, block.valid, request):
+        projections.fetch_pixels = partial(block.pixels, positions)
+        first, last = positions[0], positions[-1]
+        in_a_row = last - first + 1 == len(positions) and (np.diff(positions) == 1).all()
+        where = slice(first, last + 1) if in_a_row else positions
+        quality[where] = projections.quality
+        for index, scorer in enumerate(scoring.scorers):
+            found = _layers_of(scorer(projections), projections, request)
+            for name, values in maps.items():
+                values[index][:, where] = _blank(values) if found[name] is None else found[name]
+    return {
+        name: v.reshape(*v.shape[:-1], *block.tile_shape) for name, v in (maps | {"quality": quality}).items()
+    }
+
+
+def _blank(values: np.ndarray) -> float:
+    return np.nan if values.dtype.kind == "f" else NO_MEMBER
+
+
+def _layers_of(scores: Scores, p: Projections, request: Request) -> dict[str, np.ndarray | float | None]:
+    layers = scores._asdict() | {"alpha_error": None}
+    if request.gas and scores.alpha is not None:
+        # A pixel that is not brighter than black has no concentration to give.
+        albedo = np.where(np.asarray(p.albedo) > 0, p.albedo, np.nan)
+        layers |= {"alpha": scores.alpha / albedo, "alpha_error": 1 / (np.sqrt(p.tt) * albedo)}
+    return layers
+
+
+def _warn_of_missing_bands(block: Block) -> None:
+    has_data = lit(block.values, block.bands)
+    if (has_data if block.masked is None else has_data & ~block.masked)[block.core].any():
+        warn(
+            "Part of the scene is not scored, because it has no values in a band that the passed statistics "
+            "use. Leave that band out (bands, or good_band)."
+        )

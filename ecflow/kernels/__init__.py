@@ -1,0 +1,1 @@
+"""The innermost loops. Serial and free of the GIL: dask supplies the parallelism."""

@@ -1,0 +1,86 @@
+"""BLAS as the tasks need it: in place, without the GIL, and on one thread each."""
+
+import contextlib
+import ctypes
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas
+from threadpoolctl import ThreadpoolController
+
+
+def _bind(name: str, arguments: int) -> Callable[..., None]:
+    # scipy.linalg.blas holds the GIL, so dask's threads would take turns; ctypes releases it.
+    capsule = cython_blas.__pyx_capi__[name]  # type: ignore[attr-defined]
+    label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address(capsule, label(capsule)))
+
+
+_dtrmm = _bind("dtrmm", 11)
+_dsyrk = _bind("dsyrk", 10)
+_ONE = ctypes.byref(ctypes.c_double(1.0))
+
+
+def _int(value: int) -> Any:
+    return ctypes.byref(ctypes.c_int(value))
+
+
+def _dense(array: np.ndarray) -> np.ndarray:
+    return array if array.dtype == np.float64 and array.flags.forc else np.array(array, np.float64)
+
+
+def multiply_by_lower(rows: np.ndarray, lower: np.ndarray) -> np.ndarray:
+    """``rows @ lower.T`` for a lower triangle, at half the cost. May overwrite `rows`."""
+    rows, lower = _dense(rows), np.asfortranarray(lower, np.float64)
+    n, d = rows.shape
+    if n:
+        side, transpose, m, k = (b"L", b"N", d, n) if rows.flags.c_contiguous else (b"R", b"T", n, d)
+        triangle = (lower.ctypes.data, _int(d))
+        _dtrmm(side, b"L", transpose, b"N", _int(m), _int(k), _ONE, *triangle, rows.ctypes.data, _int(m))
+    return rows
+
+
+def add_outer_products(total: np.ndarray, rows: np.ndarray) -> None:
+    """Add ``rows.T @ rows`` to the upper triangle of `total`, a C-ordered float64 matrix."""
+    rows = _dense(rows)
+    n, d = rows.shape
+    if n:
+        transpose, stride = (b"N", d) if rows.flags.c_contiguous else (b"T", n)
+        source = (rows.ctypes.data, _int(stride))
+        _dsyrk(b"L", transpose, _int(d), _int(n), _ONE, *source, _ONE, total.ctypes.data, _int(d))
+
+
+class _ThreadLimit:
+    """The limit is process-wide, so the first task in sets it and the last one out lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._limiter: Any = None
+
+    @functools.cached_property
+    def _controller(self) -> ThreadpoolController:
+        return ThreadpoolController().select(user_api="blas")
+
+    @contextlib.contextmanager
+    def hold(self) -> Iterator[None]:
+        with self._lock:
+            if not self._holders:
+                self._limiter = self._controller.limit(limits=1)
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._limiter.restore_original_limits()
+
+
+single_threaded = _ThreadLimit().hold
