@@ -9,10 +9,10 @@ import xarray as xr
 from ecflow.cube import BandRanges
 from ecflow.engine.detection import build_result
 from ecflow.engine.inputs import as_scene
-from ecflow.engine.plan import make_plan
+from ecflow.engine.plan import Plan, make_plan
 from ecflow.engine.settings import Settings, read_nu
 from ecflow.engine.statistics import build_statistics
-from ecflow.errors import EcflowError
+from ecflow.errors import EcflowError, suggest
 from ecflow.locations import Location, StorageOptions
 from ecflow.writers.score_store import open_store, write_store
 from ecflow.writers.store_folder import StoreFolder
@@ -68,27 +68,18 @@ def detect(
         A lazy Dataset of `score`, `alpha` and `beta` on (detector, target, y, x), with `quality`, `nu`,
         `band_used`, the global statistics, the targets, the georeferencing and all settings.
     """
-    settings = Settings(
-        detectors=detectors,
-        background=background,
-        background_options={
-            "window": window,
-            "guard": guard,
-            "step": step,
-            "group": group,
-            "classes": classes,
-        },
-        statistics=statistics,
-        nu=read_nu(nu),
-        loading=loading,
-        shrinkage=shrinkage,
-        alpha_floor=alpha_floor,
-        mask=mask,
-        exclude=exclude,
-        bands=bands,
-        albedo=albedo,
-    )
-    return build_result(make_plan(as_scene(scene), targets, settings))
+    return build_result(plan_detection(**locals()))
+
+
+def plan_detection(scene: Any, targets: Any = None, **options: Any) -> Plan:
+    """Check the arguments of `detect`, and settle all that needs no pixels."""
+    defaults = detect.__kwdefaults__ or {}
+    for name in options.keys() - defaults.keys():
+        raise EcflowError(f"detect has no option {name!r}.{suggest(name, defaults)}")
+    options = defaults | options
+    of_background = {name: options.pop(name) for name in ("window", "guard", "step", "group", "classes")}
+    settings = Settings(**options | {"nu": read_nu(options["nu"])}, background_options=of_background)
+    return make_plan(as_scene(scene), targets, settings)
 
 
 def statistics(scene: Any, *, mask: Any = None, bands: BandRanges | None = None) -> xr.Dataset:
@@ -104,7 +95,7 @@ def statistics(scene: Any, *, mask: Any = None, bands: BandRanges | None = None)
     masks = list(mask) if pooled and isinstance(mask, list | tuple) else [mask] * len(scenes)
     if not scenes or len(masks) != len(scenes):
         raise EcflowError(
-            f"There are {len(scenes)} scenes and {len(masks)} masks. Give at least one scene, and a mask or None for each."
+            f"There are {len(scenes)} scenes and {len(masks)} masks. Give scenes, and a mask or None for each."
         )
     return build_statistics(scenes, masks, bands)
 

@@ -1,7 +1,7 @@
 """What a background hands to the detectors: inner products, ⟨a, b⟩ = a'R⁻¹b."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -68,6 +68,18 @@ class Projections:
         if key not in self._shared:
             self._shared[key] = compute(self, *arguments)
         return self._shared[key]
+
+    def implanted(self, target: int, alpha: float, beta: float, spectrum: np.ndarray) -> "Projections":
+        """With βx + αt in place of each pixel x, under the same background. Only that target's row holds."""
+        ut, tm, tt = (product[target] for product in (self.ut, self.tm, self.tt))
+        lost = 1 - beta
+        um = beta * self.um + alpha * tm - lost * self.mm
+        along_u = beta * self.A + alpha * ut - lost * self.um
+        along_t = beta * self.ut + alpha * self.tt - lost * self.tm
+        distance = np.maximum(beta * along_u + alpha * along_t[target] - lost * um, 0)
+        return replace(
+            self, A=distance, um=um, ut=along_t, fetch_pixels=lambda: beta * self.pixels + alpha * spectrum
+        )
 
     @classmethod
     def join(cls, parts: Sequence["Projections"], order: Any = slice(None)) -> "Projections":

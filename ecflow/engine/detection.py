@@ -1,12 +1,14 @@
 """The two passes joined into the lazy result of `detect`."""
 
 import json
+from dataclasses import replace
 from importlib.metadata import version
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.tokenize import tokenize
 
 from ecflow.backgrounds.base import FittedBackground
 from ecflow.backgrounds.block import Quality
@@ -26,22 +28,33 @@ _VERSIONS = {"ecflow": __version__} | {name: version(name) for name in ("numpy",
 _SCENE_ATTRS = ("source", "source_options", "source_fingerprint", "quantity", "time")
 
 
-def build_result(plan: Plan) -> xr.Dataset:
+def build_result(plan: Plan, implant: Any = None) -> xr.Dataset:
+    """The lazy result.
+
+    With an `implant` (α, β), each pixel x is scored as βx + αt against the unchanged background. A list of such
+    pairs gives the maps a leading dimension `implant`.
+    """
+    if np.ndim(implant) == 1:
+        return build_result(plan, [implant]).isel(implant=0)
+    implants = None if implant is None else [(float(alpha), float(beta)) for alpha, beta in implant]
+    plan = replace(plan, copies=len(implants)) if implants else plan
     graph, scene = Graph(plan.token), plan.pixels.scene
     blocks = Blocks(graph, plan.pixels)
     fitted = fit(graph, blocks, plan)
     borrowed = plan.settings.given_statistics is not None
     parts = fitted.model, fitted.background, fitted.request, fitted.scorers
-    scoring = graph.add("scoring", None, Scoring, *parts, plan.layers, borrowed)
+    graph = graph.branch(tokenize(plan.token, implants))
+    scoring = graph.add("scoring", None, Scoring, *parts, plan.layers, borrowed, implants)
     tiles = [
         graph.add("score-tile", i, score_tile, blocks.unread(tile, plan.background.reach), scoring)
         for i, tile in enumerate(plan.tiling)
     ]
 
-    chunks = (len(plan.detectors),), (len(plan.names),), *plan.tiling.chunks
+    chunks: Any = (len(plan.detectors),), (len(plan.names),), *plan.tiling.chunks
+    dims, chunks = (("implant", *MAP_DIMS), ((plan.copies,), *chunks)) if implants else (MAP_DIMS, chunks)
     attrs = _variable_attrs(plan)
     variables: dict[str, Any] = {
-        name: (MAP_DIMS, graph.array(name, tiles, itemgetter(name), chunks, kind), attrs[name])
+        name: (dims, graph.array(name, tiles, itemgetter(name), chunks, kind), attrs[name])
         for name, kind in plan.layers.items()
     }
     quality = graph.array("quality", tiles, itemgetter("quality"), plan.tiling.chunks, np.uint8)

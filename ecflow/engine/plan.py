@@ -38,6 +38,7 @@ class Plan:
     names: list[str]
     request: Request  # over all of the scene's bands
     notes: list[str]
+    copies: int = 1  # of each map, one for each implant
 
     @property
     def needs_target(self) -> bool:
@@ -56,7 +57,7 @@ class Plan:
     @cached_property
     def tiling(self) -> Tiling:
         map_bytes = sum(np.dtype(kind).itemsize for kind in self.layers.values())
-        output_bytes = map_bytes * len(self.detectors) * len(self.names)
+        output_bytes = map_bytes * len(self.detectors) * len(self.names) * self.copies
         background, pixels = self.background, self.pixels
         return choose_tiling(
             pixels.scene.cube, pixels.bands_read, output_bytes, background.tile_shape, background.cuts_rows

@@ -1,5 +1,6 @@
 """Pass 2: one task reads a tile and its halo, projects it once, and runs every detector on it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,6 +15,7 @@ from ecflow.engine.blocks import Unread
 from ecflow.errors import warn
 
 NO_MEMBER = -1
+UNTOUCHED = (0.0, 1.0)
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Scoring:
     scorers: list[Scorer]
     layers: dict[str, type[np.generic]]
     borrowed: bool  # the statistics are not this scene's own
+    implants: list[tuple[float, float]] | None  # (α, β), each giving maps of its own
 
 
 def score_tile(unread: Unread, scoring: Scoring) -> dict[str, np.ndarray]:
@@ -36,24 +39,41 @@ def score_tile(unread: Unread, scoring: Scoring) -> dict[str, np.ndarray]:
     quality = np.where(valid, 0, Quality.NO_DATA).astype(np.uint8)
     if block.masked is not None:
         quality[block.masked[block.core].ravel()] = Quality.MASKED
-    shape = len(scoring.scorers), len(request.spectra), valid.size
+    implants = scoring.implants or [UNTOUCHED]
+    shape = len(implants), len(scoring.scorers), len(request.spectra), valid.size
     maps = {name: np.empty(shape, kind) for name, kind in scoring.layers.items()}
     for values in maps.values():
         values[..., ~valid] = _blank(values)
 
     for positions, projections in scoring.background.project(block, block.valid, request):
         projections.fetch_pixels = partial(block.pixels, positions)
-        first, last = positions[0], positions[-1]
-        in_a_row = last - first + 1 == len(positions) and (np.diff(positions) == 1).all()
-        where = slice(first, last + 1) if in_a_row else positions
+        where = _as_slice(positions)
         quality[where] = projections.quality
-        for index, scorer in enumerate(scoring.scorers):
-            found = _layers_of(scorer(projections), projections, request)
-            for name, values in maps.items():
-                values[index][:, where] = _blank(values) if found[name] is None else found[name]
-    return {
-        name: v.reshape(*v.shape[:-1], *block.tile_shape) for name, v in (maps | {"quality": quality}).items()
-    }
+        for implant, (alpha, beta) in enumerate(implants):
+            for targets, seen in _with_implant(projections, alpha, beta, scoring):
+                for detector, scorer in enumerate(scoring.scorers):
+                    found = _layers_of(scorer(seen), seen, request)
+                    for name, values in maps.items():
+                        layer = _blank(values) if found[name] is None else found[name]
+                        layer = np.broadcast_to(layer, seen.ut.shape)[targets]
+                        values[implant, detector, targets][:, where] = layer
+    flat = {name: values if scoring.implants else values[0] for name, values in maps.items()}
+    return {n: v.reshape(*v.shape[:-1], *block.tile_shape) for n, v in (flat | {"quality": quality}).items()}
+
+
+def _as_slice(positions: np.ndarray) -> slice | np.ndarray:
+    return slice(positions[0], positions[-1] + 1) if (np.diff(positions) == 1).all() else positions
+
+
+def _with_implant(
+    projections: Projections, alpha: float, beta: float, scoring: Scoring
+) -> Iterator[tuple[slice, Projections]]:
+    """The projections to score, each with the targets that it holds for."""
+    if (alpha, beta) == UNTOUCHED:
+        yield slice(None), projections
+        return
+    for target, spectrum in enumerate(scoring.request.targets_at(scoring.model.moments.mean)):
+        yield slice(target, target + 1), projections.implanted(target, alpha, beta, spectrum)
 
 
 def _blank(values: np.ndarray) -> float:

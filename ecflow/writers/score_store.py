@@ -51,7 +51,7 @@ def write_store(
         work.remove()
         arrays = _create(dataset, work, fingerprint, zarr_format)
     try:
-        _fill(dataset, arrays, set() if fresh else work.keys())
+        _fill(dataset, arrays, set() if fresh else work.stored_keys())
     except EcflowError:
         if fresh and not resume:
             work.discard()
@@ -91,7 +91,7 @@ def open_store(folder: StoreFolder, kind: str) -> xr.Dataset:
 def _lost_chunks(folder: StoreFolder, attrs: dict[str, Any]) -> list[str]:
     """Zarr would read a missing chunk as NaN, without a word."""
     stored = Counter(
-        key.partition("/")[0] for key in folder.keys() if key[-1].isdigit() or key.endswith("/c")
+        key.partition("/")[0] for key in folder.stored_keys() if key[-1].isdigit() or key.endswith("/c")
     )
     return [name for name, count in attrs.get(CHUNK_COUNTS, {}).items() if stored[name] < count]
 

@@ -73,7 +73,7 @@ class StoreFolder:
                 return found if isinstance(found, dict) else {}
         return {}
 
-    def keys(self) -> set[str]:
+    def stored_keys(self) -> set[str]:
         fs, path = self._listed_afresh()
         return {found[len(path) + 1 :] for found in fs.find(path)}
 

@@ -1,0 +1,52 @@
+"""Where a command computes, and the bar that it shows meanwhile."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from ecflow.errors import EcflowError
+from ecflow.locations import redact
+
+CONNECT_SECONDS = 10
+
+
+@contextlib.contextmanager
+def computing(scheduler: str | None = None) -> Iterator[None]:
+    """Compute on the cluster at an address, or on the current scheduler. The bar shows only on a terminal."""
+    with contextlib.ExitStack() as stack:
+        client = stack.enter_context(_connect(scheduler)) if scheduler else None
+        if sys.stderr.isatty():
+            stack.enter_context(_bar_for_cluster(client) if client else _bar_for_threads())
+        yield
+
+
+def _connect(address: str) -> Any:
+    from distributed import Client
+
+    try:
+        return Client(address, timeout=CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise EcflowError(
+            f"No dask scheduler answers at {redact(address)}. Start one, or give its address as tcp://HOST:PORT."
+        ) from error
+
+
+def _bar_for_threads() -> Any:
+    from dask.diagnostics import ProgressBar
+
+    return ProgressBar(minimum=0.3, out=sys.stderr)
+
+
+def _bar_for_cluster(client: Any) -> Any:
+    import dask
+    from distributed import progress
+
+    def get(graph: Any, keys: Any, **options: Any) -> Any:
+        futures = client.get(graph, keys, sync=False, **options)
+        with contextlib.redirect_stdout(sys.stderr):
+            progress(futures, notebook=False, multi=False)
+            print()
+        return client.gather(futures)
+
+    return dask.config.set(scheduler=get)

@@ -1,0 +1,40 @@
+"""The closing words of a detection."""
+
+from typing import Any
+
+BEST_SHOWN = 5
+
+
+def printable(text: object) -> str:
+    """A name from a user's file, without the control characters that a terminal would obey."""
+    return "".join(character if character.isprintable() else "?" for character in str(text))
+
+
+def print_summary(scores: Any, store: str, seconds: float) -> None:
+    import dask
+
+    from ecflow.backgrounds.block import Quality
+    from ecflow.engine.peaks import best_pixels
+    from ecflow.locations import redact
+
+    flags = scores["quality"].data
+    skipped, fallen, used, nu = dask.compute(
+        (flags & int(Quality.NO_DATA | Quality.MASKED) != 0).sum(),
+        (flags & int(Quality.THIN_BACKGROUND | Quality.SINGULAR_BACKGROUND) != 0).sum(),
+        scores["band_used"].data.sum(),
+        scores["nu"].data,
+    )
+    print(f"Wrote {redact(store)} in {seconds:.1f} s")
+    print(f"  pixels      {flags.size - skipped:,} scored of {flags.shape[0]:,} × {flags.shape[1]:,}")
+    if fallen:
+        print(f"  fallback    {fallen:,} pixels used the global statistics; see `quality`")
+    print(f"  bands used  {used} of {scores.sizes['band']}")
+    print(f"  ν (nu)      {float(nu):.1f}")
+    print(f"  detectors   {', '.join(scores['detector'].values)}")
+    for note in scores.attrs.get("notes", "").splitlines():
+        print(f"  note        {printable(note)}")
+    print(f"Best pixels by {scores['detector'].values[0]}:\n{'row':>8}{'col':>8}{'score':>12}  target")
+    for peak in best_pixels(scores["score"].isel(detector=0), BEST_SHOWN):
+        print(
+            f"{peak.row:8}{peak.col:8}{peak.score:12.4g}  {printable(scores['target'].values[peak.target])}"
+        )
