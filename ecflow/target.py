@@ -286,7 +286,7 @@ def _responses(
     grid, slot, repeats = np.unique(source[present], return_inverse=True, return_counts=True)
     if grid.size < 2:
         return weights * np.nan
-    gaps = _gaps(grid, source[~present])
+    gaps = gaps_in(grid, source[~present])
     on_grid = np.zeros((centres.size, grid.size))
     for row, centre, width in zip(on_grid, centres, widths, strict=True):
         if not _fill_response(row, grid - centre, gaps, width):
@@ -296,7 +296,7 @@ def _responses(
     return weights
 
 
-def _gaps(grid: np.ndarray, missing: np.ndarray) -> np.ndarray:
+def gaps_in(grid: np.ndarray, missing: np.ndarray) -> np.ndarray:
     """Which steps of a sorted grid pass over missing samples, or over rows that were deleted."""
     steps = np.diff(grid)
     padded = np.pad(steps, 5, constant_values=np.median(steps))

@@ -115,14 +115,14 @@ class _Indices(Plane):
     """A 1-based table as 0-based indices. A negative entry marks a cell filled from its neighbour."""
 
     def __init__(self, source: PixelSource, limit: int, axis: str, where: str) -> None:
-        super().__init__(source)
-        self.limit, self.axis, self.where, self.dtype = limit, axis, where, np.dtype(np.int32)
+        super().__init__(source, dtype=np.int32)
+        self.limit, self.axis, self.where = limit, axis, where
 
-    def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
-        entries = np.abs(np.nan_to_num(super().__getitem__(key)))
+    def values(self, key: tuple[Any, ...]) -> np.ndarray:
+        entries = np.abs(np.nan_to_num(super().values(key)))
         if entries.size and entries.max() > self.limit:
             raise EcflowError(
                 f"The lookup table of {self.where} points to {self.axis} {entries.max():.0f}, but the swath has "
                 f"only {self.limit}. The swath was probably cut without its table: use the whole file."
             )
-        return entries.astype(np.int32) - 1
+        return entries - 1

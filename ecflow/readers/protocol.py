@@ -15,6 +15,10 @@ class NotAScene(EcflowError):
     """The file is sound, but holds something else: a library, a mask, scores. A folder's search skips it."""
 
 
+class NotASpectrum(EcflowError):
+    """The file is sound, but only accompanies spectra. Reading a folder skips it."""
+
+
 @dataclass
 class Lookup:
     """For each cell of a map grid, the 1-based row and column of the swath; 0 or NaN for none."""

@@ -56,10 +56,6 @@ class CubeSource(PixelSource):
             return None
         return self._as_yxb([min(pair) for pair in zip(self.array.blocks, self.array.shape, strict=True)])
 
-    def read_stored(self, rows: slice, columns: slice, bands: slice) -> np.ndarray:
-        """The stored values on (y, x, band)."""
-        return self._to_yxb(self._stored(rows, columns, bands))
-
     def read(self, rows: slice, columns: slice, bands: slice) -> np.ndarray:
         rows, columns, bands = (
             slice(*part.indices(size)[:2])
@@ -146,11 +142,14 @@ class Plane:
 
     ndim = 2
 
-    def __init__(self, source: PixelSource, band: int = 0) -> None:
+    def __init__(self, source: PixelSource, band: int = 0, dtype: npt.DTypeLike | None = None) -> None:
         self.source, self.band = source, band
-        self.shape, self.dtype = source.shape[:2], source.dtype
+        self.shape, self.dtype = source.shape[:2], np.dtype(source.dtype if dtype is None else dtype)
 
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
+        return self.values(key).astype(self.dtype, copy=False)
+
+    def values(self, key: tuple[Any, ...]) -> np.ndarray:
         return self.source[(*key, *[slice(None)] * (2 - len(key)), self.band)]
 
 

@@ -1,20 +1,20 @@
 """MATLAB files of version 5 to 7.3, with the cube on (row, column, band)."""
 
-from ecflow.readers import matfile
 from ecflow.readers.container import generic_layer, generic_scene
 from ecflow.readers.files import File
+from ecflow.readers.matfile import contents, is_matlab
 from ecflow.readers.protocol import Scene
 
 FORMAT = "MATLAB"
 
 
 def recognises(file: File) -> bool:
-    return matfile.is_matlab(file)
+    return is_matlab(file)
 
 
 def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
-    return generic_scene(matfile.contents(file), variable)
+    return generic_scene(contents(file), variable)
 
 
 def open_layer(file: File, variable: str | None) -> Scene:
-    return generic_layer(matfile.contents(file), variable)
+    return generic_layer(contents(file), variable)

@@ -1,0 +1,280 @@
+"""Any spectrum or library as a DataArray."""
+
+import fnmatch
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import numpy.typing as npt
+import xarray as xr
+
+from ecflow.errors import EcflowError, suggest, warn
+from ecflow.locations import Location, StorageOptions
+from ecflow.readers.cells import read_lines
+from ecflow.readers.envi_header import header_of
+from ecflow.readers.files import File, reading
+from ecflow.readers.metadata import to_nanometres
+from ecflow.readers.protocol import NotASpectrum
+from ecflow.readers.registry import recognise, why_unreadable
+from ecflow.readers.spectra import (
+    Library,
+    Spectrum,
+    arrays,
+    ecostress,
+    envi,
+    instruments,
+    splib,
+    table,
+    workbook,
+)
+from ecflow.target import gaps_in, unique_names
+
+MAX_MERGED_VALUES = 50_000_000
+
+# Each returns None unless the text is of its format. What none of them knows is read as a table.
+_TEXT_READERS = (envi.read_plot, ecostress.read, instruments.read_svc, instruments.read_spectral_evolution)
+_FOLDER_SUFFIXES = (".txt", ".csv", ".tsv", ".sig", ".sed", ".sli", ".xlsx")
+_GAP_VALUES = (-999, -9999, -32768)
+_GAP_BEYOND = 1e25  # libraries mark gaps with -1.23e34, which a scale factor may have shrunk
+
+
+def open_targets(
+    path: Location,
+    *,
+    names: str | Iterable[str] | None = None,
+    variable: str | None = None,
+    wavelengths: Location | npt.ArrayLike | None = None,
+    storage_options: StorageOptions = None,
+) -> xr.DataArray:
+    """Open a spectrum, a library or a folder of spectra, on (target, band), with NaN in the gaps.
+
+    `names` picks spectra by name or by a pattern such as "Alunite*", in any letter case; a leading "!" leaves
+    the matches out. `variable` picks an array, or a workbook's sheet. `wavelengths` supplies them where the
+    file has none, as numbers or as a file of one column.
+    """
+    file = File(path, storage_options).require()
+    library = _read(file, variable, find_wavelengths=wavelengths is None)
+    if wavelengths is not None:
+        _give_wavelengths(library, wavelengths, storage_options)
+    all_names = unique_names([spectrum.name for spectrum in library.spectra])
+    spectra = _in_standard_units(library, file)
+    chosen = _select(all_names, names, file)
+    spectra = [spectra[index] for index in chosen]
+    values, centres = _merge(spectra, file, library.notes)
+    if not np.isfinite(values).any():
+        raise EcflowError(f"{file} has no valid values: every one is marked as missing.")
+    if np.nanmax(values) <= 0 < -np.nanmin(values):
+        library.notes.append(
+            f"{file.name} has no positive values. If it is a gas's absorption, use gas_target."
+        )
+        warn(library.notes[-1])
+    result = xr.DataArray(
+        values, {"target": [all_names[index] for index in chosen]}, ("target", "band"), "spectra"
+    )
+    result.attrs = {
+        "source": str(file),
+        "format": library.format,
+        "notes": list(dict.fromkeys(library.notes)),
+    }
+    if centres is not None:
+        result.coords["wavelength"] = ("band", centres, {"units": "nm"})
+        if spectra[0].fwhm is not None and centres is spectra[0].wavelengths:
+            result.coords["fwhm"] = ("band", spectra[0].fwhm, {"units": "nm"})
+    quantities = [spectrum.quantity or "" for spectrum in spectra]
+    if len(set(quantities)) > 1:
+        result.coords["quantity"] = ("target", quantities)
+    elif quantities[0]:
+        result.attrs["quantity"] = quantities[0]
+    return result
+
+
+def _read(file: File, variable: str | None, find_wavelengths: bool) -> Library:
+    with reading(file, "spectra"):
+        if file.head.startswith(b"PK\x03\x04") and file.suffix != ".npz":
+            return workbook.read(file, variable)
+        if header_of(file):
+            return envi.read_library(file)
+        if file.is_folder or b"\0" in file.head[:200]:
+            reader = recognise(file)
+            if reader is not None and hasattr(reader, "contents"):
+                return arrays.read(reader.contents(file), variable, reader.FORMAT)
+            if reader is not None:
+                raise EcflowError(
+                    f"{file} is a scene ({reader.FORMAT}), not spectra. Take a target from it with "
+                    "target_from_scene (--target-pixel)."
+                )
+        if file.is_folder:
+            return _read_folder(file, find_wavelengths)
+        _refuse_lookalikes(file)
+        if variable is not None:
+            raise EcflowError(
+                f"{file} is text, so it has no variable {variable!r}. Use names (--target-name)."
+            )
+        lines = read_lines(file)
+        known = splib.read(file, lines, find_wavelengths)
+        for read in _TEXT_READERS:
+            known = known or read(file, lines)
+        return known or table.read(file, lines)
+
+
+def _refuse_lookalikes(file: File) -> None:
+    if not file.size or file.head.lstrip().lower().startswith(
+        (b"<!doctype", b"<html", b"version https", b"\x1f\x8b")
+    ):
+        raise EcflowError(why_unreadable(file))
+    if file.head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise EcflowError(f"{file} is an old .xls or an encrypted workbook. Save it as .xlsx or .csv.")
+    if file.head[:3] in (b"ASD", b"as6", b"as7", b"as8") and b"\0" in file.head:
+        raise EcflowError(f"{file} is a binary ASD file. Export its reflectance as text, as ViewSpec does.")
+
+
+def _read_folder(folder: File, find_wavelengths: bool) -> Library:
+    library, listed = Library("folder of spectra", []), folder.names()
+    for name in listed:
+        file = folder.child(name)
+        file.neighbours = listed
+        aside = name.startswith((".", "~$")) or name.lower().startswith("readme") or ".ancillary." in name
+        if file.suffix in _FOLDER_SUFFIXES and file.is_file and not aside:
+            try:
+                part = _read(file, None, find_wavelengths)
+            except NotASpectrum:
+                continue
+            library.spectra += part.spectra
+            library.notes += part.notes
+    if not library.spectra:
+        raise EcflowError(f"{folder} holds no spectra: no file in it ends in {', '.join(_FOLDER_SUFFIXES)}.")
+    return library
+
+
+def _give_wavelengths(library: Library, given: Location | npt.ArrayLike, options: StorageOptions) -> None:
+    if isinstance(given, str) or hasattr(given, "__fspath__"):
+        given = splib.column_of(File(given, options).require())  # type: ignore[arg-type]
+    try:
+        centres = np.array(given, float).ravel()
+    except (TypeError, ValueError):
+        raise EcflowError(
+            "wavelengths must be numbers, or the path of a file with one column of them."
+        ) from None
+    for spectrum in library.spectra:
+        if spectrum.values.size != centres.size:
+            raise EcflowError(f"{centres.size} wavelengths were given for {spectrum.values.size} values.")
+        spectrum.wavelengths, spectrum.wavelength_units, spectrum.fwhm = centres, None, None
+
+
+def _in_standard_units(library: Library, file: File) -> list[Spectrum]:
+    """Wavelengths in nm, reflectance as a fraction, and NaN in the gaps."""
+    converted: dict[tuple[int, str | None], tuple[np.ndarray | None, np.ndarray | None]] = {}
+    originals = [spectrum.wavelengths for spectrum in library.spectra]  # held, so that no id is used twice
+    gaps = 0
+    for spectrum, original in zip(library.spectra, originals, strict=True):
+        if original is not None:
+            key = id(original), spectrum.wavelength_units
+            if key not in converted:
+                converted[key] = to_nanometres(
+                    original, spectrum.fwhm, spectrum.wavelength_units, library.notes
+                )
+            spectrum.wavelengths, spectrum.fwhm = converted[key]
+        missing = ~(np.abs(spectrum.values) < _GAP_BEYOND) | np.isin(spectrum.values, _GAP_VALUES)
+        gaps += int(missing.sum())
+        spectrum.values = np.where(missing, np.nan, spectrum.values)
+    if gaps:
+        library.notes.append(f"{gaps} missing values were masked as gaps.")
+    unscaled = [
+        spectrum for spectrum in library.spectra if spectrum.quantity == "reflectance" and not spectrum.scale
+    ]
+    if _looks_like_percent(unscaled):
+        library.notes.append(
+            f"{file.name} holds reflectance of up to 100 with no stated scale; percent was assumed."
+        )
+        warn(library.notes[-1])
+        for spectrum in unscaled:
+            spectrum.scale = 100
+    for spectrum in library.spectra:
+        if spectrum.scale not in (None, 1):
+            spectrum.values = spectrum.values / spectrum.scale
+            library.notes.append(f"Values were divided by {spectrum.scale:g}, to make them fractions.")
+    return library.spectra
+
+
+def _looks_like_percent(spectra: list[Spectrum]) -> bool:
+    levels = [np.nanpercentile(s.values, 75) for s in spectra if np.isfinite(s.values).any()]
+    return bool(levels) and np.mean(np.array(levels) > 2) >= 0.9 and max(levels) <= 110
+
+
+def _select(known: list[str], wanted: str | Iterable[str] | None, file: File) -> list[int]:
+    patterns = [wanted] if isinstance(wanted, str | int) else [] if wanted is None else list(wanted)
+    folded = [_fold(name) for name in known]
+    chosen: dict[int, None] = {}
+    unwanted: set[int] = set()
+    for pattern in map(str, patterns):
+        if pattern.startswith("!") and pattern not in known:
+            unwanted.update(_matches(pattern[1:], known, folded, file))
+        else:
+            chosen |= dict.fromkeys(_matches(pattern, known, folded, file))
+    kept = [index for index in chosen or range(len(known)) if index not in unwanted]
+    if not kept:
+        raise EcflowError(f"The names {patterns} leave none of the spectra in {file}.")
+    return kept
+
+
+def _fold(name: str) -> str:
+    return " ".join(name.casefold().split())
+
+
+def _matches(pattern: str, known: Sequence[str], folded: Sequence[str], file: File) -> list[int]:
+    if pattern in known:
+        return [known.index(pattern)]
+    wanted = _fold(pattern)
+    found = [index for index, name in enumerate(folded) if name == wanted] or [
+        index for index, name in enumerate(folded) if fnmatch.fnmatchcase(name, wanted)
+    ]
+    if found:
+        return found
+    core = wanted.strip("*?")
+    if containing := [name for name, plain in zip(known, folded, strict=True) if core and core in plain]:
+        some = " or ".join(map(repr, containing[:3]))
+        near = f" Did you mean {some}? The pattern '*{core}*' matches {len(containing)}."
+    else:
+        # Library names run long, so a misspelt material is nearest to their first words.
+        near = suggest(core, known) or suggest(
+            core, {f"{name.split()[0]}*" for name in known if name.split()}
+        )
+    raise EcflowError(
+        f"{file} has no spectrum named {pattern!r}.{near} List its {len(known)} with: ecflow info"
+    )
+
+
+def _merge(spectra: list[Spectrum], file: File, notes: list[str]) -> tuple[np.ndarray, np.ndarray | None]:
+    """All the values on one set of wavelengths: their own if they share it, or else the union of theirs."""
+    first = spectra[0].wavelengths
+    grids = [
+        grid for grid in {id(s.wavelengths): s.wavelengths for s in spectra}.values() if grid is not None
+    ]
+    if any(spectrum.wavelengths is None for spectrum in spectra):
+        if grids or len({spectrum.values.size for spectrum in spectra}) > 1:
+            raise EcflowError(
+                f"The spectra in {file} differ in their bands, and not all have wavelengths. Pick some by name."
+            )
+    elif not all(np.array_equal(grid, grids[0], equal_nan=True) for grid in grids):
+        union = np.unique(np.concatenate(grids))
+        union = union[np.isfinite(union)]
+        if union.size * len(spectra) > MAX_MERGED_VALUES:
+            raise EcflowError(
+                f"The spectra in {file} have too many different wavelengths to open together. Pick some by name."
+            )
+        notes.append(
+            "The spectra have different wavelengths, and were interpolated linearly onto all of them."
+        )
+        return np.array([_interpolate(spectrum, union) for spectrum in spectra]), union
+    return np.array([spectrum.values for spectrum in spectra], float), first
+
+
+def _interpolate(spectrum: Spectrum, onto: np.ndarray) -> np.ndarray:
+    assert spectrum.wavelengths is not None
+    present = np.isfinite(spectrum.values) & np.isfinite(spectrum.wavelengths)
+    grid, first = np.unique(spectrum.wavelengths[present], return_index=True)
+    if grid.size < 2:
+        return np.full(onto.size, np.nan)
+    values = np.interp(onto, grid, spectrum.values[present][first], np.nan, np.nan)
+    step = (np.searchsorted(grid, onto) - 1).clip(0, grid.size - 2)
+    values[gaps_in(grid, spectrum.wavelengths[~present])[step] & ~np.isin(onto, grid)] = np.nan
+    return values
