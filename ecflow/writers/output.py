@@ -1,0 +1,53 @@
+"""One output file, at a path or URL: never replaced unasked, and never left half written."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from ecflow.errors import EcflowError
+from ecflow.locations import Location, StorageOptions, absolute, filesystem, is_url, redact
+
+
+def suffix_of(location: Location) -> str:
+    return os.path.splitext(redact(location))[1].lower()
+
+
+def check_vacant(location: Location, overwrite: bool, storage_options: StorageOptions = None) -> None:
+    """Call before the work, so that a refusal comes at once."""
+    fs, path = filesystem(location, storage_options)
+    fs.invalidate_cache()
+    if fs.isdir(path):
+        raise EcflowError(f"{redact(location)} is a folder. Give the name of a file.")
+    if not overwrite and fs.exists(path):
+        raise EcflowError(
+            f"{redact(location)} already exists: replace it with --overwrite (overwrite=True), or choose "
+            "another path."
+        )
+
+
+@contextlib.contextmanager
+def new_file(location: Location, overwrite: bool, storage_options: StorageOptions = None) -> Iterator[Path]:
+    """A local path to write, in a scratch folder of its own. The file moves to its place once it is whole."""
+    check_vacant(location, overwrite, storage_options)
+    fs, path = filesystem(location, storage_options)
+    remote = is_url(absolute(location))
+    try:
+        if not remote:
+            os.makedirs(os.path.dirname(path), exist_ok=True)
+        scratch = tempfile.TemporaryDirectory(
+            prefix=".ecflow-", dir=None if remote else os.path.dirname(path)
+        )
+    except OSError as error:
+        raise EcflowError(
+            f"Cannot write {redact(location)}: {error.strerror}. Choose another path."
+        ) from error
+    with scratch as folder:
+        draft = Path(folder, f"draft{suffix_of(location)}")
+        yield draft
+        check_vacant(location, overwrite, storage_options)
+        if remote:
+            fs.put_file(str(draft), path)
+        else:
+            os.replace(draft, path)
