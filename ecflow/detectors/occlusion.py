@@ -79,6 +79,10 @@ def replacement(law_of: LawOf, p: Projections) -> Scores:
 
 
 def modified(law_of: LawOf, p: Projections, alpha_floor: bool = True) -> Scores:
+    return p.shared(_modified, law_of, alpha_floor)
+
+
+def _modified(p: Projections, law_of: LawOf, alpha_floor: bool) -> Scores:
     law, q = law_of(p), p.shared(free_alpha)
     beta = q.best_beta(p.dimensions, law)
     alpha, distance = (p.ut + (1 - beta) * p.tm) / p.tt, q(beta)

@@ -12,6 +12,7 @@ from scipy.linalg import eigh
 
 from ecflow.backgrounds.projections import Projections
 from ecflow.detectors.base import Scores, Training
+from ecflow.detectors.baselines import TINY
 
 PROBES = 4096
 AXES = 4
@@ -22,7 +23,6 @@ STEADY = 8.0
 HEAVY, LIGHT = 4.0, 30.0
 SIGMA_POINTS = (0.1587, 0.5, 0.8413)
 NARROWEST = 0.03
-TINY = 1e-100
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,9 @@ class QuietFilter:
     below: np.ndarray  # the spread of the log loudness under what is expected
     above: np.ndarray
     along: np.ndarray  # the spread of the matched filter over the loudness
+    unevenness: (
+        float  # the spread of the expected log loudness over that of the rest; 0 on any elliptical law
+    )
 
     def __call__(self, p: Projections) -> Scores:
         sigmas, across = _parts(p)
@@ -59,11 +62,13 @@ class QuietFilter:
 def fit(training: Training) -> QuietFilter:
     probes = training.probes
     assert probes is not None
-    pixels = training.sample.pixels[: len(probes.A)].astype(np.float64)
-    slope = _loudness_slope(pixels, np.log(probes.A + STEADY), training.scene.moments.covariance)
+    pixels = probes.pixels.astype(np.float64)
+    log_distance = np.log(probes.A + STEADY)
+    slope = _loudness_slope(pixels, log_distance, training.scene.moments.covariance)
+    expected = pixels @ slope
     sigmas, across = _parts(probes)
     loudness = across + STEADY
-    low, level, high = np.quantile(np.log(loudness) - pixels @ slope, SIGMA_POINTS, axis=1, keepdims=True)
+    low, level, high = np.quantile(np.log(loudness) - expected, SIGMA_POINTS, axis=1, keepdims=True)
     left, _, right = np.quantile(sigmas / loudness, SIGMA_POINTS, axis=1, keepdims=True)
     return QuietFilter(
         slope,
@@ -72,6 +77,9 @@ def fit(training: Training) -> QuietFilter:
         below=np.maximum(level - low, NARROWEST),
         above=np.maximum(high - level, NARROWEST),
         along=np.maximum((right - left) / 2, NARROWEST / (probes.dimensions + STEADY)),
+        unevenness=float(
+            expected.std() / max(np.ptp(np.quantile(log_distance - expected, SIGMA_POINTS)) / 2, NARROWEST)
+        ),
     )
 
 

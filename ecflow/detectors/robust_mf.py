@@ -6,10 +6,10 @@ left out of the statistics; and each pixel is compared with the land cover that 
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, eigh
+from scipy.special import ndtri
 
 from ecflow.backgrounds.projections import Projections
 from ecflow.detectors.base import Scores, Training
@@ -52,14 +52,9 @@ class RobustFilter:
         return np.ascontiguousarray(scores.T)
 
 
-def fit(training: Training, loading: float, leave_out: float, classes: int) -> RobustFilter:
-    return fit_and_score(training, loading, leave_out, classes)[0]
-
-
-def fit_and_score(
+def fit(
     training: Training, loading: float = LOADING, leave_out: float = LEAVE_OUT, classes: int = CLASSES
-) -> tuple[RobustFilter, np.ndarray]:
-    """The filter, and its (target, pixel) scores of the pixels that it was fitted to."""
+) -> RobustFilter:
     pixels = training.sample.pixels[:FIT_PIXELS]
     # Data that goes below zero is lifted well clear of it, where the root is nearly straight.
     lowest = pixels.min(axis=0, initial=0).astype(np.float64)
@@ -69,17 +64,8 @@ def fit_and_score(
     roots -= origin
     cover = _Cover(roots, origin, loading, classes)
     fits = [cover.fit(target, leave_out) for target in _roots(training.request.spectra, offset) - origin]
-    filters = np.stack([one.filters for one in fits], axis=-1)
-    levels = np.stack([one.levels for one in fits], axis=-1)
-    return RobustFilter(offset, origin, cover.centres, filters, levels), np.stack(
-        [one.scores for one in fits]
-    )
-
-
-class _Fit(NamedTuple):
-    filters: np.ndarray
-    levels: np.ndarray
-    scores: np.ndarray
+    filters, levels = (np.stack(parts, axis=-1) for parts in zip(*fits, strict=True))
+    return RobustFilter(offset, origin, cover.centres, filters, levels)
 
 
 class _Cover:
@@ -98,26 +84,30 @@ class _Cover:
         self.membership = _membership(self.labels, classes)
         self.sizes, self.sums = self.membership.sum(axis=1), self.membership @ roots
 
-    def fit(self, target: np.ndarray, leave_out: float) -> _Fit:
-        means, within = self._statistics_without(self._suspects(target, leave_out))
+    def fit(self, target: np.ndarray, leave_out: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each class's filter and level, scaled so that scores are in sigmas of the background."""
+        likeliest, in_target_class = self._suspects(target, leave_out)
+        means, within = self._statistics_without(likeliest | in_target_class)
         directions = cho_solve(cho_factor(within + self.load, lower=True), (target - means).T).T
         # Halfway between sigmas and abundance, since real objects fill their pixels to a like share on any cover.
         separation = np.einsum("kb,kb->k", directions, target - means)
         directions /= np.maximum(separation, 1)[:, None] ** 0.75
         levels = np.einsum("kb,kb->k", directions, means)
         scores = (self.roots @ directions.T - levels)[np.arange(len(self.labels)), self.labels]
-        median, high = np.quantile(scores, [0.5, 0.8413])
-        sigma = high - median if high > median else 1.0
-        return _Fit(directions / sigma, (levels + median) / sigma, (scores - median) / sigma)
+        median, high = np.quantile(scores[~in_target_class], [0.5, 0.95])
+        sigma = (high - median) / ndtri(0.95) if high > median else 1.0
+        return directions / sigma, (levels + median) / sigma
 
-    def _suspects(self, target: np.ndarray, leave_out: float) -> np.ndarray:
-        """The sample pixels that a plain loaded filter takes for the target."""
+    def _suspects(self, target: np.ndarray, leave_out: float) -> tuple[np.ndarray, np.ndarray]:
+        """The pixels that a plain loaded filter ranks first, and those in a class that it takes for the target."""
         direction = cho_solve(self.factor, target)
         look = self.roots @ direction
-        suspect = look > np.quantile(look, 1 - leave_out)
-        is_target = self.sums @ direction > MOSTLY_TARGET * (target @ direction) * self.sizes
-        with_classes = suspect | is_target[self.labels]
-        return with_classes if leave_out and with_classes.mean() < 0.5 else suspect
+        in_target_class = (self.sums @ direction > MOSTLY_TARGET * (target @ direction) * self.sizes)[
+            self.labels
+        ]
+        # What most of the scene is made of is its background, whatever it looks like.
+        in_target_class &= leave_out > 0 and in_target_class.mean() < 0.5
+        return look > np.quantile(look, 1 - leave_out), in_target_class
 
     def _statistics_without(self, suspect: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each class's mean, and the covariance within classes. An emptied class takes the mean of the rest."""
