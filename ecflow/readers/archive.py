@@ -37,13 +37,13 @@ _FEWEST_BANDS = 2
 
 def scene_files(path: Location, storage_options: StorageOptions = None) -> list[str]:
     """The locations of the files that make up a scene, the one to open first. A Zarr store counts as one."""
-    file = File(path, storage_options)
+    file = lone_scene(File(path, storage_options))
     return [part.location for part in _files(file, recognise(file))]
 
 
 def fingerprint(path: Location, storage_options: StorageOptions = None) -> str:
     """Text that changes when any file of the scene does. It equals the scene's `source_fingerprint`."""
-    file = File(path, storage_options)
+    file = lone_scene(File(path, storage_options))
     return fingerprint_of(file, recognise(file))
 
 
@@ -58,6 +58,19 @@ def find_scenes(folder: Location, storage_options: StorageOptions = None) -> lis
     if not top.is_folder:
         raise EcflowError(f"{top} is not a folder. Name the folder that holds the scenes.")
     return sorted(_walk(top, depth=12))
+
+
+def lone_scene(file: File) -> File:
+    """The file itself, or for a product's folder the one scene in it."""
+    if not file.is_folder or recognise(file) is not None:
+        return file
+    found = sorted(_walk(file, depth=0))
+    if len(found) > 1:
+        names = ", ".join(File(location).name for location in found[:5]) + ", …" * (len(found) > 5)
+        raise EcflowError(
+            f"{file} is a folder of {len(found)} scenes: {names}. Name one, or use ecflow run for all."
+        )
+    return File(found[0], file.storage_options) if found else file
 
 
 def _walk(folder: File, depth: int) -> set[str]:

@@ -1,5 +1,6 @@
 """Files of named arrays (NetCDF, HDF5, Zarr, MATLAB): choosing one, and reading it by the CF conventions."""
 
+import math
 import posixpath
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -17,13 +18,14 @@ from ecflow.readers.protocol import Lookup, NotAScene, Scene
 from ecflow.readers.source import CubeSource
 
 MAX_VARIABLES = 10_000
+MAX_LOADED_VALUES = 50_000_000
 WAVELENGTH_NAMES = (
     *("wavelength", "wavelengths", "wl", "wvl", "wav", "wave", "waves", "wavelen", "lambda", "wavelength_nm"),
     *("radiation_wavelength", "central_wavelength", "center_wavelength", "band_centers", "centers", "wvls"),
 )
 FWHM_NAMES = ("fwhm", "fwhms", "bandwidth", "bandwidths", "band_width")
 _GOOD_NAMES = ("good_band", "good_bands", "good_wavelengths", "bbl")
-_TIME_NAMES = ("time", "time_coverage_start", "acquisition_time", "start_time", "datetime")
+TIME_NAMES = ("time", "time_coverage_start", "acquisition_time", "start_time", "datetime")
 _AXIS_NAMES = {
     "y": {"y", "row", "rows", "line", "lines", "lat", "latitude", "northing", "downtrack", "along_track"}
     | {"number_of_lines", "scans", "ydim", "height", "ny"},
@@ -55,9 +57,14 @@ class Variable:
     def shown_shape(self) -> tuple[int, ...]:
         return self.shape[::-1] if self.column_major else self.shape
 
+    def raw(self) -> np.ndarray:
+        if math.prod(self.shape) > MAX_LOADED_VALUES:
+            raise EcflowError(f"{self.name} has over {MAX_LOADED_VALUES:,} values, too many to load whole.")
+        return self.stored().read(whole(self.shape))
+
     def values(self) -> np.ndarray:
         """All the values, unpacked by the CF attributes. For small arrays."""
-        raw = self.stored().read(whole(self.shape))
+        raw = self.raw()
         values = np.where(np.isin(raw, self.no_data()), np.nan, raw.astype(float))
         values = values * self.attribute("scale_factor", 1.0) + self.attribute("add_offset", 0.0)
         return values.T if self.column_major else values
@@ -83,6 +90,21 @@ class Container:
     file: File
     variables: dict[str, Variable]
     attrs: dict[str, Any] = field(default_factory=dict)
+    #: The attributes of each group.
+    groups: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def values(self, name: str) -> np.ndarray | None:
+        return self.variables[name].values() if name in self.variables else None
+
+    def strings(self, name: str) -> list[str]:
+        """The entries of a small variable as text; none if it is absent."""
+        if name not in self.variables:
+            return []
+        stored = self.variables[name].raw()
+        if stored.dtype == "S1" and stored.ndim:
+            stored = np.ascontiguousarray(stored).view(f"S{stored.shape[-1]}")
+        entries = stored.ravel().tolist()
+        return [text.decode(errors="replace") if isinstance(text, bytes) else str(text) for text in entries]
 
     def choose(
         self, name: str | None, fitting: Sequence[Variable], what: str, flag: str = "variable"
@@ -140,7 +162,9 @@ def attribute(attrs: dict[str, Any], names: Iterable[str], default: Any = None) 
     return next((folded[name.lower()] for name in names if folded.get(name.lower()) is not None), default)
 
 
-def generic_scene(container: Container, name: str | None) -> Scene:
+def generic_scene(
+    container: Container, name: str | None, default_axes: str | None = None, no_data: Sequence[float] = ()
+) -> Scene:
     """The cube of a container, with whatever its usual names and CF attributes say."""
     if "ecflow_format_version" in container.attrs and "score" in container.variables:
         raise NotAScene(
@@ -151,14 +175,15 @@ def generic_scene(container: Container, name: str | None) -> Scene:
         cubes = [cube for cube in cubes if not cube.leaf.endswith(("_bnds", "_bounds"))]
     cube = _without_lone_axes(container.choose(name, cubes, "a cube of three dimensions"))
     notes: list[str] = []
-    scene = Scene(cube.source(axes := _cube_axes(container, cube, notes)), notes=notes)
+    axes = _named_axes(cube, "yxb") or default_axes or _guessed_axes(container, cube, notes)
+    scene = Scene(cube.source(axes, no_data=[*no_data, *cube.no_data()]), notes=notes)
     describe_bands(scene, container, cube, axes)
     place(scene, container, cube, axes)
     labels = [attribute(attrs, ["quantity"]) for attrs in (cube.attrs, container.attrs)]
     labels += [cube.attribute(key) for key in ("standard_name", "long_name", "units")]
     scene.quantity = declared_quantity(*labels, cube.leaf)
     scene.units = units if isinstance(units := cube.attribute("units"), str) else None
-    scene.time = attribute(container.attrs | cube.attrs, _TIME_NAMES) or _cf_time(container, cube)
+    scene.time = attribute(container.attrs | cube.attrs, TIME_NAMES) or _cf_time(container, cube)
     return scene
 
 
@@ -290,9 +315,7 @@ def _named_axes(variable: Variable, wanted: str) -> str | None:
     return "".join(left.pop(0) if axis == "?" else axis for axis in axes)
 
 
-def _cube_axes(container: Container, cube: Variable, notes: list[str]) -> str:
-    if named := _named_axes(cube, "yxb"):
-        return named
+def _guessed_axes(container: Container, cube: Variable, notes: list[str]) -> str:
     shape = cube.shown_shape
     vector = container.near(cube, WAVELENGTH_NAMES, lambda v: np.prod(v.shape) in shape)
     count = (

@@ -47,9 +47,13 @@ class File:
         self.location = text.rstrip("/") or text
         self.storage_options = storage_options
         self.is_local = not is_url(text)
+        #: What one reader has parsed, for the next that is asked. It does not travel to workers.
+        self.remembered: dict[str, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return File, (self.location, self.storage_options)
+        # A remote file's size and neighbours travel with it, which saves each task two requests.
+        known = {key: self.__dict__[key] for key in ("info", "sidecars") if key in self.__dict__}
+        return File, (self.location, self.storage_options), None if self.is_local else known
 
     def __str__(self) -> str:
         return redact(self.location)
@@ -144,6 +148,11 @@ class File:
             return self.sibling("").names()
         except EcflowError:
             return []
+
+    @cached_property
+    def sidecars(self) -> list[str]:
+        """The neighbours that start with this file's stem."""
+        return [name for name in self.neighbours if name.lower().startswith(f"{self.stem.lower()}.")]
 
     def stamp(self) -> list[tuple[str, int, str]]:
         """Name, size and version of the file, or of each file in the folder."""

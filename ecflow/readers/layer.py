@@ -39,14 +39,14 @@ def open_layer(
     reader = reader_for(file)
     with reading(file, reader.FORMAT):
         if hasattr(reader, "open_layer"):
-            opened, band = reader.open_layer(file, variable), 0
+            opened = reader.open_layer(file, variable)
         else:
             opened = reader.open_scene(file, None, False)
-            band = _band(opened, variable, file)
+            opened.layer_band = _band(opened, variable, file)
         check_shape(opened, file)
     token = tokenize(file.location, fingerprint_of(file, reader), variable)
     layer = xr.DataArray(
-        lazy_plane(_plane(opened, band), f"layer-{token}"),
+        lazy_plane(_plane(opened), f"layer-{token}"),
         map_coordinates(opened, token, str(file)),
         ("y", "x"),
         variable or file.stem,
@@ -90,8 +90,8 @@ def target_from_scene(
     )
 
 
-def _plane(opened: Scene, band: int) -> Plane:
-    source = opened.pixels
+def _plane(opened: Scene) -> Plane:
+    source, band = opened.pixels, opened.layer_band
     if not isinstance(source, CubeSource):
         return Plane(source, band)
     # In a mask or a map of classes, 0 means "none", whether or not the file calls it no data.

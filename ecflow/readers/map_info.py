@@ -3,6 +3,7 @@
 import math
 import re
 
+import numpy as np
 from affine import Affine
 
 from ecflow.errors import EcflowError
@@ -37,6 +38,18 @@ def parse_map_info(text: str, where: object) -> tuple[Affine, str | None]:
     else:
         affine = Affine(cosine * width, sine * width, left, sine * height, -cosine * height, top)
     return affine, _crs(fields)
+
+
+def fit_affine(points: np.ndarray) -> Affine | None:
+    """The affine through tie points (column, row, x, y), if it is good to a pixel."""
+    if len(points) < 3 or not (np.abs(points) < 1e9).all():
+        return None
+    pixels = np.c_[points[:, :2], np.ones(len(points))]
+    terms, _, rank, _ = np.linalg.lstsq(pixels, points[:, 2:])
+    size = np.abs(terms[:2]).max()
+    terms[:2][np.abs(terms[:2]) < 1e-7 * size] = 0
+    fits = rank == 3 and np.abs(pixels @ terms - points[:, 2:]).max() <= size
+    return Affine(*terms.T.ravel()) if fits else None
 
 
 def _crs(fields: list[str]) -> str | None:

@@ -44,8 +44,7 @@ def to_nanometres(
     typical = float(np.median(known))
     guess = "m" if typical < 1e-4 else "µm" if typical < _LONGEST_IN_MICROMETRES else "nm"
     if unit is None:
-        said = f"are given as {label.strip()[:40]!r}" if label and label.strip() else "are not stated"
-        notes.append(f"The wavelength units {said}; {guess} was inferred from the values.")
+        notes.append(f"The wavelength units are not stated; {guess} was inferred from the values.")
         unit = guess
     elif unit in ("nm", "µm") and guess != unit and (typical < 30 or typical > 300):
         notes.append(f"The wavelengths are said to be in {unit}, but {guess} was inferred from the values.")

@@ -49,6 +49,8 @@ class Scene:
     lon_lat: tuple[PixelSource, PixelSource] | None = None
     #: Map coordinates of the columns and rows, where they are too uneven for an affine.
     x_y: tuple[np.ndarray, np.ndarray] | None = None
+    #: For a layer, the band that holds it.
+    layer_band: int = 0
     format: str | None = None
     notes: list[str] = field(default_factory=list)
 

@@ -12,7 +12,11 @@ from ecflow.readers.protocol import Reader
 ENTRY_POINT_GROUP = "ecflow.readers"
 
 # The first to recognise a file reads it, so a product comes before the container that it is stored in.
-BUILT_IN = ("zarr", "matlab", "envi")
+BUILT_IN = (
+    *("zarr", "npy", "matlab", "netcdf3"),
+    *("emit", "aviris", "neon", "prisma", "tanager", "hdf5"),
+    *("enmap", "envi", "esri", "gdal"),
+)
 
 
 def readers() -> Iterator[Reader]:
@@ -37,7 +41,7 @@ def reader_for(file: File) -> Reader:
 
 def why_unreadable(file: File) -> str:
     if file.is_folder:
-        return f"{file} is a folder, and neither a Zarr store nor a product. Name a scene inside it."
+        return f"{file} is a folder that is not a Zarr store and holds no scene. Check the path."
     if not file.size:
         return f"{file} is empty. The copy may have failed: fetch it again."
     head = file.head.lstrip().lower()

@@ -11,7 +11,7 @@ from dask.base import tokenize
 from ecflow.cube import DIMS, MAX_BANDS, MAX_SIDE
 from ecflow.errors import EcflowError, warn
 from ecflow.locations import Location, StorageOptions
-from ecflow.readers.archive import fingerprint_of
+from ecflow.readers.archive import fingerprint_of, lone_scene
 from ecflow.readers.chunking import cube_chunks
 from ecflow.readers.coordinates import map_coordinates
 from ecflow.readers.files import File, reading
@@ -36,7 +36,7 @@ def open_scene(
     unless `cloud_mask` is false. `variable` picks the array in a file that holds several.
     `attrs["notes"]` lists whatever had to be inferred.
     """
-    file = File(path, storage_options)
+    file = lone_scene(File(path, storage_options))
     reader = reader_for(file)
     with reading(file, reader.FORMAT):
         scene = reader.open_scene(file, variable, cloud_mask)

@@ -57,21 +57,22 @@ class CubeSource(PixelSource):
         return self._as_yxb([min(pair) for pair in zip(self.array.blocks, self.array.shape, strict=True)])
 
     def read(self, rows: slice, columns: slice, bands: slice) -> np.ndarray:
-        rows, columns, bands = (
-            slice(*part.indices(size)[:2])
-            for part, size in zip((rows, columns, bands), self.shape, strict=True)
-        )
-        values = self._to_yxb(self._physical(self._stored(rows, columns, bands), bands))
+        rows, columns, bands = self.bounded(rows, columns, bands)
+        values = self.to_yxb(self.physical(self.stored(rows, columns, bands), bands))
         for mask in self.masks:
             if (hidden := mask(rows, columns)).any():
                 values[hidden] = np.nan
         return values
 
-    def _stored(self, rows: slice, columns: slice, bands: slice) -> np.ndarray:
+    def bounded(self, *window: slice) -> list[slice]:
+        runs = [range(size)[part] for part, size in zip(window, self.shape, strict=True)]
+        return [slice(run.start, run.start + len(run)) for run in runs]
+
+    def stored(self, rows: slice, columns: slice, bands: slice) -> np.ndarray:
         parts = {"y": rows, "x": columns, "b": bands}
         return self.array.read(tuple(parts[axis] for axis in self.axes))
 
-    def _physical(self, stored: np.ndarray, bands: slice) -> np.ndarray:
+    def physical(self, stored: np.ndarray, bands: slice) -> np.ndarray:
         in_place = stored.dtype == self.dtype and stored.flags.writeable
         if in_place and not self.no_data and self.gain is None and self.offset is None:
             return stored
@@ -114,7 +115,7 @@ class CubeSource(PixelSource):
         by_axis = dict(zip(self.axes, map(int, sizes), strict=True))
         return by_axis["y"], by_axis["x"], by_axis.get("b", 1)
 
-    def _to_yxb(self, block: np.ndarray) -> np.ndarray:
+    def to_yxb(self, block: np.ndarray) -> np.ndarray:
         axes = self.axes if "b" in self.axes else self.axes + "b"
         return (block if "b" in self.axes else block[..., None]).transpose(
             [axes.index(axis) for axis in "yxb"]
@@ -135,6 +136,26 @@ class Flagged:
         first = min(self.bands)
         flags = self.source.read(rows, columns, slice(first, max(self.bands) + 1))
         return (flags[..., [band - first for band in self.bands]] > 0).any(axis=2)
+
+
+class FlagLayer(PixelSource):
+    """Flags as a layer of 0 and 1."""
+
+    def __init__(self, flags: Flagged) -> None:
+        self.flags, self.shape, self.dtype = flags, (*flags.source.shape[:2], 1), np.dtype(np.uint8)
+
+    def read(self, rows: slice, columns: slice, bands: slice) -> np.ndarray:
+        return self.flags(rows, columns).astype(self.dtype)[..., None]
+
+
+def check_fits(mask: PixelSource, cube: PixelSource, where: object) -> PixelSource:
+    """A product's mask, or an error if it is not the size of its cube."""
+    if mask.shape[:2] != cube.shape[:2]:
+        raise EcflowError(
+            f"The mask in {where} has {mask.shape[0]} × {mask.shape[1]} pixels, but its scene has {cube.shape[0]} × "
+            f"{cube.shape[1]}. Use the matching mask, or do without it by cloud_mask=False (--no-cloud-mask)."
+        )
+    return mask
 
 
 class Plane:

@@ -89,7 +89,7 @@ def open_targets(
 
 def _read(file: File, variable: str | None, find_wavelengths: bool) -> Library:
     with reading(file, "spectra"):
-        if file.head.startswith(b"PK\x03\x04") and file.suffix != ".npz":
+        if file.head.startswith(b"PK\x03\x04"):
             return workbook.read(file, variable)
         if header_of(file):
             return envi.read_library(file)

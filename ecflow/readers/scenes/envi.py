@@ -2,13 +2,11 @@
 
 import re
 
-import numpy as np
-from affine import Affine
 
 from ecflow.errors import EcflowError, warn
 from ecflow.readers.envi_header import Header, binary_of, header_of, is_header
 from ecflow.readers.files import File
-from ecflow.readers.map_info import parse_map_info
+from ecflow.readers.map_info import fit_affine, parse_map_info
 from ecflow.readers.metadata import iso_time
 from ecflow.readers.protocol import NotAScene, Scene
 
@@ -69,7 +67,10 @@ def _place(scene: Scene, header: Header) -> None:
         if scene.crs is None and not map_info.lower().startswith(("arbitrary", "pixel")):
             scene.crs = _crs_from_gdal(header)
     elif (points := header.numbers("geo points")) is not None and points.size % 4 == 0:
-        scene.affine, scene.crs = _fit(points.reshape(-1, 4)), "EPSG:4326"
+        scene.affine, scene.crs = (
+            fit_affine(points.reshape(-1, 4)[:, [0, 1, 3, 2]] - [1, 1, 0, 0]),
+            "EPSG:4326",
+        )
         outcome = "was fitted to" if scene.affine else "is unknown: no affine fits"
         scene.notes.append(f"The place on the map {outcome} the header's geo points.")
 
@@ -100,15 +101,3 @@ def _crs_from_gdal(header: Header) -> str | None:
     )
     warn(header.notes[-1])
     return None
-
-
-def _fit(points: np.ndarray) -> Affine | None:
-    """The affine through tie points (column, row, latitude, longitude), if it is good to a pixel."""
-    if len(points) < 3 or not (np.abs(points) < 1e9).all():
-        return None
-    pixels = np.c_[points[:, :2] - 1, np.ones(len(points))]
-    terms, _, rank, _ = np.linalg.lstsq(pixels, points[:, :1:-1])
-    size = np.abs(terms[:2]).max()
-    terms[:2][np.abs(terms[:2]) < 1e-7 * size] = 0
-    fits = rank == 3 and np.abs(pixels @ terms - points[:, :1:-1]).max() <= size
-    return Affine(*terms.T.ravel()) if fits else None

@@ -4,12 +4,9 @@ import math
 import re
 from dataclasses import replace
 
-from ecflow.errors import EcflowError
 from ecflow.readers.container import FWHM_NAMES, WAVELENGTH_NAMES, Container, Variable
 from ecflow.readers.metadata import declared_quantity, stated_scale
 from ecflow.readers.spectra import Library, Spectrum
-
-MAX_VALUES = 50_000_000
 
 _ELEMENT = re.compile(r"\(\d+\)|\{\d+\}")
 _NOT_SPECTRA = {*WAVELENGTH_NAMES, *FWHM_NAMES, "band", "bands", "good_band", "bbl", "x", "y"}
@@ -56,10 +53,6 @@ def _could_be_spectra(variable: Variable, container: Container) -> bool:
 
 
 def _spectra(variable: Variable, container: Container, notes: list[str]) -> list[Spectrum]:
-    if math.prod(variable.shape) > MAX_VALUES:
-        raise EcflowError(
-            f"{variable.name} in {container.file} has over {MAX_VALUES:,} values, the limit for spectra."
-        )
     values = variable.values().squeeze()
     values = values[None] if values.ndim < 2 else values
     centres, widths = (_beside(variable, container, names) for names in (WAVELENGTH_NAMES, FWHM_NAMES))
@@ -85,12 +78,13 @@ def _spectra(variable: Variable, container: Container, notes: list[str]) -> list
 def _names(variable: Variable, container: Container, count: int) -> list[str]:
     owner, dot, own_name = variable.name.rpartition(".")
     for key in ("names", "name", "labels", "target"):
-        listed = container.attrs.get(owner + dot + key)
+        listed, texts = container.attrs.get(owner + dot + key), container.variables.get(key)
+        stored = container.strings(key) if texts and texts.dtype.kind in "OSUT" else None
         cells = [container.attrs.get(f"{owner}{dot}{key}{{{number + 1}}}") for number in range(count)]
         for names in (
             [listed] if isinstance(listed, str) else listed,
             cells,
-            _strings(container, key, count),
+            stored,
         ):
             if (
                 isinstance(names, list)
@@ -100,11 +94,3 @@ def _names(variable: Variable, container: Container, count: int) -> list[str]:
                 return [" ".join(name.split()) for name in names]
     stem = variable.name if _ELEMENT.search(variable.name) else own_name
     return [stem] if count == 1 else [f"{stem} {number + 1}" for number in range(count)]
-
-
-def _strings(container: Container, name: str, count: int) -> list[str] | None:
-    variable = container.variables.get(name)
-    if variable is None or variable.shape != (count,) or variable.dtype.kind not in "OSUT":
-        return None
-    stored = variable.stored().read((slice(0, count),)).tolist()
-    return [text.decode(errors="replace") if isinstance(text, bytes) else str(text) for text in stored]

@@ -25,7 +25,9 @@ _ANCILLARY = re.compile(
     r"(?:.*[ _(])?(?:std|st\.? ?dev|sd|stderr|error|uncertainty|bbl|good_band)\)?\.?", re.I
 )
 _NAME = re.compile(r"(?:sample|spectrum|spectra|target|material)?[ _]?(?:names?|id|label)?", re.IGNORECASE)
-_UNITS_KEY = re.compile(r"(?:y |measurement |data )?(?:units?|quantity)\s*(?:[:=](.*))?", re.IGNORECASE)
+_UNITS_KEY = re.compile(
+    r"(?:(?:y |measurement |data )?(?:units?|quantity)|measurement)\s*(?:[:=](.*))?", re.IGNORECASE
+)
 _ONLY_UNITS = re.compile(
     rf"(?:{_UNIT}|reflect(?:ance|\.)?|refl|radiance|values?|percent|fraction|unitless|[\W_])*", re.IGNORECASE
 )
@@ -66,9 +68,23 @@ def spectra_in(grid: Grid, where: object, stem: str, notes: list[str]) -> list[S
         spectra = _without_wavelengths(grid, where, notes)
     if not spectra:
         raise EcflowError(f"{where} has wavelengths or band numbers, but no values beside them.")
+    _doubt_scale(spectra, where, notes)
     for number, spectrum in enumerate(spectra, 1):
         spectrum.name = spectrum.name or (stem if len(spectra) == 1 else f"{stem} {number}")
     return spectra
+
+
+def _doubt_scale(spectra: list[Spectrum], where: object, notes: list[str]) -> None:
+    """Tables are often headed "percent" over values that are fractions already."""
+    scaled = [spectrum for spectrum in spectra if spectrum.scale not in (None, 1)]
+    if scaled and np.mean(np.concatenate([spectrum.values for spectrum in scaled]) > 1.1) < 0.005:
+        notes.append(
+            f"{where} says that its values are percent or scaled, but they stay under 1.1, so they were taken "
+            "as fractions already. If they truly are so dark, divide them and remove the unit."
+        )
+        warn(notes[-1])
+        for spectrum in scaled:
+            spectrum.scale = 1
 
 
 def _longest_run(is_number: np.ndarray, is_text: np.ndarray) -> np.ndarray:

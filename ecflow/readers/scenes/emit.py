@@ -1,0 +1,132 @@
+"""EMIT radiance and reflectance, in sensor geometry, with the mask file beside them."""
+
+import re
+
+from ecflow import geo
+from ecflow.errors import EcflowError, suggest
+from ecflow.readers.container import Container, generic_layer
+from ecflow.readers.files import File
+from ecflow.readers.hdf5 import contents, is_hdf5
+from ecflow.readers.protocol import Lookup, NotAScene, Scene
+from ecflow.readers.source import CubeSource, Flagged, FlagLayer, check_fits
+
+FORMAT = "EMIT"
+
+NO_DATA = -9999
+# Not the aggregate flag, which includes water.
+CLOUD_LAYERS = ("cloud flag", "cirrus flag", "dilated cloud flag", "spacecraft flag", "spectf-cloud flag")
+
+_BANDS = "sensor_band_parameters"
+_PRODUCT = re.compile(
+    r"L1B_RAD|L2A_RFL|(?<![a-z])(?:RAD|RFL|RDN|radiance|reflectance)(?![a-z])", re.IGNORECASE
+)
+_OTHER_PRODUCTS = {
+    "mask": "an EMIT mask file, not a cube. Name the radiance or reflectance file, which finds its mask, or "
+    "pass this one as the mask",
+    "obs": "EMIT's observation geometry, not a spectral cube. Name the radiance or reflectance file",
+    "reflectance_uncertainty": "EMIT's reflectance uncertainty, not the reflectance. Name the RFL file",
+}
+
+
+def recognises(file: File) -> bool:
+    if not is_hdf5(file):
+        return False
+    container = contents(file)
+    return _BANDS in container.groups and bool(
+        {"radiance", "reflectance", *_OTHER_PRODUCTS} & set(container.variables)
+    )
+
+
+def files(file: File) -> list[File]:
+    mask = _mask_beside(file)
+    return [file, mask] if mask else [file]
+
+
+def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
+    container = contents(file)
+    cubes = [
+        v for v in container if len(v.shape) == 3 and (variable or v.name in ("radiance", "reflectance"))
+    ]
+    for name, description in _OTHER_PRODUCTS.items():
+        if not cubes and name in container.variables:
+            raise NotAScene(f"{file} is {description}.")
+    cube = container.choose(variable, cubes, "a cube")
+    source = cube.source("yxb", no_data=[NO_DATA, *cube.no_data()])
+    scene = Scene(
+        source,
+        wavelengths=container.values(f"{_BANDS}/wavelengths"),
+        fwhm=container.values(f"{_BANDS}/fwhm"),
+        wavelength_units="nm",
+        good_bands=container.values(f"{_BANDS}/good_wavelengths"),
+        quantity=cube.name if cube.name in ("radiance", "reflectance") else None,
+        units=cube.attribute("units"),
+        time=container.attrs.get("time_coverage_start"),
+    )
+    _place(scene, container)
+    if cloud_mask and (mask := _mask_beside(file)):
+        flags, layers = _clouds(contents(mask))
+        check_fits(flags.source, source, mask)
+        source.masks.append(flags)
+        scene.notes.append(f"Pixels with these flags in {mask.name} were masked: {', '.join(layers)}.")
+    elif cloud_mask:
+        scene.notes.append("No mask file lies beside the scene, so clouds are not masked.")
+    return scene
+
+
+def open_layer(file: File, variable: str | None) -> Scene:
+    """Of a mask file, its clouds, or the layer named."""
+    container = contents(file)
+    if "mask" not in container.variables or variable in container.variables.keys() - {"mask"}:
+        return generic_layer(container, variable)
+    flags, _ = _clouds(container)
+    if variable not in (None, "mask"):
+        names = _layer_names(container)
+        if variable.lower() not in names:
+            raise EcflowError(
+                f"{file} has no layer {variable!r}.{suggest(variable, names)} It has {', '.join(names)}."
+            )
+        return Scene(flags.source, layer_band=names.index(variable.lower()))
+    return Scene(FlagLayer(flags))
+
+
+def _place(scene: Scene, container: Container) -> None:
+    def pair(*names: str) -> tuple[CubeSource, CubeSource] | None:
+        found = [container.variables.get(f"location/{name}") for name in names]
+        sources = [v.source("yx", no_data=[NO_DATA, *v.no_data()]) for v in found if v]
+        return (sources[0], sources[1]) if len(sources) == 2 else None
+
+    scene.lon_lat, scene.crs = pair("lon", "lat"), container.attrs.get("spatial_ref") or "EPSG:4326"
+    if (tables := pair("glt_y", "glt_x")) and (
+        grid := geo.parse_transform(container.attrs.get("geotransform"))
+    ):
+        scene.lookup = Lookup(*tables, grid)
+
+
+def _layer_names(container: Container) -> list[str]:
+    return [" ".join(name.lower().split()) for name in container.strings(f"{_BANDS}/mask_bands")]
+
+
+def _clouds(container: Container) -> tuple[Flagged, list[str]]:
+    names, mask = _layer_names(container), container.variables.get("mask")
+    chosen = [index for index, name in enumerate(names) if name in CLOUD_LAYERS]
+    if mask is None or not chosen or mask.shape[2:] != (len(names),):
+        raise EcflowError(
+            f"{container.file} is named as an EMIT mask, but has no cloud flags. Fetch it again, or do without "
+            "it by cloud_mask=False (--no-cloud-mask)."
+        )
+    return Flagged(mask.source("yxb"), chosen), [names[index] for index in chosen]
+
+
+def _mask_beside(file: File) -> File | None:
+    """The mask of the same acquisition, in its newest version."""
+    if "mask" in file.name.lower():
+        return None
+    renamed = [_PRODUCT.sub(word, file.name) for word in ("L2A_MASK", "MASK", "mask")]
+    acquisition = re.search(r"\d{8}T\d{6}", file.name, re.IGNORECASE)
+    same_time = [
+        name
+        for name in reversed(file.neighbours)
+        if acquisition and acquisition[0] in name and "mask" in name.lower() and name.lower().endswith(".nc")
+    ]
+    names = [name for name in dict.fromkeys(renamed + same_time) if name != file.name]
+    return next((mask for name in names if (mask := file.sibling(name)).is_file), None)

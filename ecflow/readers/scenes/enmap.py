@@ -1,0 +1,106 @@
+"""EnMAP: a spectral image beside its METADATA.XML and quality layers."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from ecflow.errors import EcflowError
+from ecflow.readers.files import File
+from ecflow.readers.protocol import Scene
+from ecflow.readers.scenes import envi, gdal
+from ecflow.readers.source import CubeSource, Flagged, check_fits
+
+FORMAT = "EnMAP"
+
+MAX_METADATA_BYTES = 64 * 2**20
+NO_DATA = -32768
+
+_PART = re.compile(
+    r"(.*)(METADATA\.XML|SPECTRAL_IMAGE(?:_VNIR|_SWIR)?(?:_COG)?\.(?:TIFF?|JP2|BSQ|BIL|BIP|HDR))", re.I
+)
+_IMAGE = r"SPECTRAL_IMAGE(_VNIR|_SWIR)?(_COG)?\.(TIFF?|JP2|BSQ|BIL|BIP)"
+_CLOUDS = r"QL_QUALITY_(CLOUD|CIRRUS)(_COG)?\.TIFF?"
+_BAND_FIELDS = ("wavelengthCenterOfBand", "FWHMOfBand", "GainOfBand", "OffsetOfBand")
+
+
+def recognises(file: File) -> bool:
+    return _PART.fullmatch(file.name) is not None and bool(_metadata(file))
+
+
+def files(file: File) -> list[File]:
+    image = _image(file)
+    parts = envi.files(image)[::-1] if envi.recognises(image) else gdal.files(image)
+    return [*parts, *_metadata(file), *_clouds(file)]
+
+
+def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
+    from defusedxml import ElementTree
+
+    image, metadata = _image(file), _metadata(file)[0]
+    root = ElementTree.fromstring(metadata.read_all(MAX_METADATA_BYTES, "EnMAP's metadata"))
+    scene = (envi if envi.recognises(image) else gdal).open_scene(image, None, False)
+    stored = scene.pixels
+    assert isinstance(stored, CubeSource)
+    scene.wavelengths, scene.fwhm, gain, offset = _bands(root, image, stored.shape[2])
+    level = root.findtext(".//{*}level") or root.findtext(".//{*}processingLevel") or file.name
+    scene.quantity = "radiance" if re.search("L?1[BC](?![A-Z])", level) else "reflectance"
+    no_data = [*stored.no_data, NO_DATA]
+    scene.pixels = source = CubeSource(stored.array, stored.axes, no_data=no_data, gain=gain, offset=offset)
+    scene.wavelength_units, scene.time = (
+        "nm",
+        root.findtext(".//{*}temporalCoverage/{*}startTime") or scene.time,
+    )
+    scene.format, scene.notes = FORMAT, [f"The gains, offsets and wavelengths come from {metadata.name}."]
+    for layer in _clouds(file) if cloud_mask else ():
+        flags = gdal.open_scene(layer, None, False).pixels
+        source.masks.append(Flagged(check_fits(flags, source, layer)))
+        scene.notes.append(f"Pixels flagged in {layer.name} were masked.")
+    if cloud_mask and not source.masks:
+        scene.notes.append("No cloud layer lies beside the image, so clouds are not masked.")
+    return scene
+
+
+def _bands(root: Any, image: File, count: int) -> np.ndarray:
+    bands = root.findall(".//{*}bandCharacterisation/{*}bandID")
+    if "_VNIR" in image.name.upper():
+        bands = bands[:count]
+    elif "_SWIR" in image.name.upper():
+        bands = bands[-count:]
+    texts = [[band.findtext("{*}" + field) for band in bands] for field in _BAND_FIELDS]
+    if len(bands) != count or not all(map(all, texts)):
+        raise EcflowError(
+            f"{image} has {count} bands, but its METADATA.XML fully describes "
+            f"{sum(map(all, zip(*texts, strict=True)))}. Use the two files of one product."
+        )
+    return np.array(texts, float)
+
+
+def _beside(file: File, pattern: str, usual: tuple[str, ...]) -> list[File]:
+    """The product's files with this ending; where the folder cannot be listed, those of the usual names."""
+    prefix = _PART.fullmatch(file.name)[1]  # type: ignore[index]
+    names = file.neighbours or [prefix + ending for ending in usual]
+    matching = [
+        name for name in names if name.startswith(prefix) and re.fullmatch(pattern, name[len(prefix) :], re.I)
+    ]
+    return [part for name in matching if (part := file.sibling(name)).is_file]
+
+
+def _metadata(file: File) -> list[File]:
+    return _beside(file, r"METADATA\.XML", ("METADATA.XML",))[:1]
+
+
+def _clouds(file: File) -> list[File]:
+    return _beside(file, _CLOUDS, ("QL_QUALITY_CLOUD.TIF", "QL_QUALITY_CIRRUS.TIF"))
+
+
+def _image(file: File) -> File:
+    if file.suffix not in (".xml", ".hdr"):
+        return file
+    images = _beside(file, _IMAGE, ("SPECTRAL_IMAGE.TIF",))
+    images = [image for image in images if image.stem == file.stem] or images
+    if len(images) != 1:
+        raise EcflowError(
+            f"{file} has {len(images)} spectral images beside it. Name the SPECTRAL_IMAGE file itself."
+        )
+    return images[0]

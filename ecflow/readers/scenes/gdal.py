@@ -1,0 +1,142 @@
+"""GeoTIFF, and whatever else GDAL opens."""
+
+from typing import Any
+
+import numpy as np
+
+from ecflow.errors import EcflowError, warn
+from ecflow.readers.arrays.gdal import GdalArray, GdalMask, opened, sidecar_names
+from ecflow.readers.container import FWHM_NAMES, TIME_NAMES, WAVELENGTH_NAMES, attribute
+from ecflow.readers.files import File
+from ecflow.readers.map_info import fit_affine
+from ecflow.readers.metadata import declared_quantity
+from ecflow.readers.protocol import Scene
+from ecflow.readers.source import CubeSource
+
+FORMAT = "GDAL raster"
+
+_TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+# Other text would be taken for a grid of points, or could describe a web service.
+_TEXT_RASTERS = (b"<vrtdataset", b"ncols", b"pds_version_id", b"<product_observational", b"object = isiscube")
+
+
+def recognises(file: File) -> bool:
+    if file.head.startswith(_TIFF):
+        return True
+    is_text = b"\0" not in file.head and file.head.isascii()
+    if not file.is_file or (is_text and not any(mark in file.head.lower() for mark in _TEXT_RASTERS)):
+        return False
+    try:
+        with opened(file) as dataset:
+            return dataset.driver not in ("XYZ", "ENVI")
+    except EcflowError:
+        return False
+
+
+def files(file: File) -> list[File]:
+    parts = [file, *map(file.sibling, sidecar_names(file))]
+    if file.is_local and b"<VRTDataset" in file.head:
+        with opened(file) as dataset:
+            parts += [
+                part
+                for name in dataset.files[1:]
+                if not name.startswith("/vsi") and (part := File(name)).is_file
+            ]
+    return parts
+
+
+def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
+    with opened(file) as dataset:
+        if dataset.count:
+            return _scene(file, dataset, None)
+        inner = {name.rpartition(":")[2].strip('/"'): name for name in dataset.subdatasets}
+    if variable not in inner and (variable is not None or len(inner) != 1):
+        raise EcflowError(
+            f"{file} holds the rasters {', '.join(inner) or 'none'}. Pick one with variable= (--variable)."
+        )
+    subdataset = inner[variable] if variable else next(iter(inner.values()))
+    with opened(file, subdataset) as dataset:
+        return _scene(file, dataset, subdataset)
+
+
+def _scene(file: File, dataset: Any, subdataset: str | None) -> Scene:
+    bands = [
+        band for band, use in zip(dataset.indexes, dataset.colorinterp, strict=True) if use.name != "alpha"
+    ]
+    bands = bands or list(dataset.indexes)
+    chosen = np.array(bands) - 1
+    tags, band_tags = dataset.tags() | dataset.tags(ns="ENVI"), [dataset.tags(band) for band in bands]
+    scale = _listed(tags, ["reflectance_scale_factor"])
+    divisor = scale[0] if scale is not None and scale[0] > 0 else 1
+    gain, offset = (np.array(factors)[chosen] / divisor for factors in (dataset.scales, dataset.offsets))
+    source = CubeSource(
+        GdalArray(file, dataset, bands, subdataset),
+        "byx",
+        no_data=[value for value in dataset.nodatavals if value is not None],
+        gain=gain,
+        offset=offset,
+        masks=[GdalMask(file, subdataset)]
+        * any(flag.name == "per_dataset" for flag in dataset.mask_flag_enums[0]),
+    )
+    scene = Scene(
+        source,
+        wavelengths=_per_band(tags, band_tags, WAVELENGTH_NAMES),
+        fwhm=_per_band(tags, band_tags, FWHM_NAMES),
+        wavelength_units=attribute(tags | band_tags[0], ["wavelength_units", "wavelength_unit"]),
+        good_bands=_per_band(tags, band_tags, ("bbl", "good_band")),
+        band_names=[dataset.descriptions[index] or "" for index in chosen],
+        units=dataset.units[0] or attribute(tags | band_tags[0], ["units", "data_units"]),
+        time=attribute(dataset.tags(ns="IMAGERY") | tags, (*TIME_NAMES, "acquisitiondatetime")),
+        format="GeoTIFF" if dataset.driver == "GTiff" else f"{dataset.driver} (through GDAL)",
+    )
+    scene.quantity = declared_quantity(
+        attribute(tags, ["quantity"]), scene.units, "reflectance" * int(divisor > 1)
+    )
+    if scene.wavelengths is None:
+        imagery = [dataset.tags(band, ns="IMAGERY") for band in bands]
+        if (centres := _per_band({}, imagery, ("central_wavelength_um",))) is not None:
+            scene.wavelengths, scene.fwhm, scene.wavelength_units = (
+                centres,
+                _per_band({}, imagery, ("fwhm_um",)),
+                "µm",
+            )
+    if (gain != 1).any() or offset.any():
+        scene.notes.append("The bands' scales and offsets were applied.")
+    _place(scene, dataset, file)
+    return scene
+
+
+def _place(scene: Scene, dataset: Any, file: File) -> None:
+    points, points_crs = dataset.gcps
+    if not dataset.transform.is_identity:
+        scene.affine, scene.crs = dataset.transform, dataset.crs.to_wkt() if dataset.crs else None
+        if not scene.crs:
+            scene.notes.append(
+                "The file has a grid but no coordinate system, so there is no longitude or latitude."
+            )
+    elif points and (affine := fit_affine(np.array([(p.col, p.row, p.x, p.y) for p in points]))):
+        scene.affine, scene.crs = affine, points_crs.to_wkt() if points_crs else None
+        scene.notes.append("The place on the map was fitted to the file's ground control points.")
+    elif points or dataset.rpcs:
+        scene.notes.append(
+            f"{file.name} is not on a map grid, so results have no place. Run gdalwarp on it first."
+        )
+        warn(scene.notes[-1])
+
+
+def _listed(tags: dict[str, str], names: Any) -> np.ndarray | None:
+    try:
+        values = np.array(attribute(tags, names, "").strip("{}[]() ").replace(",", " ").split(), float)
+    except ValueError:
+        return None
+    return values if values.size else None
+
+
+def _per_band(
+    tags: dict[str, str], band_tags: list[dict[str, str]], names: tuple[str, ...]
+) -> np.ndarray | None:
+    """One number from each band's tags, or a list of them from the dataset's."""
+    try:
+        return np.array([float(attribute(own, names, "").split()[0]) for own in band_tags])
+    except (ValueError, IndexError):
+        return _listed(tags, names)

@@ -1,0 +1,20 @@
+"""Any other HDF5 or NetCDF-4 file with a cube in it."""
+
+from ecflow.readers.container import generic_layer, generic_scene
+from ecflow.readers.files import File
+from ecflow.readers.hdf5 import contents, is_hdf5
+from ecflow.readers.protocol import Scene
+
+FORMAT = "HDF5 or NetCDF-4"
+
+
+def recognises(file: File) -> bool:
+    return is_hdf5(file)
+
+
+def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
+    return generic_scene(contents(file), variable)
+
+
+def open_layer(file: File, variable: str | None) -> Scene:
+    return generic_layer(contents(file), variable)

@@ -1,0 +1,102 @@
+"""Classic NetCDF. SciPy's reader needs the whole file mapped or in memory, so the header is read here."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+
+from ecflow.readers.arrays.raw import RawArray
+from ecflow.readers.container import MAX_VARIABLES, Container, Variable, generic_layer, generic_scene
+from ecflow.readers.files import File
+from ecflow.readers.protocol import Scene
+
+FORMAT = "NetCDF-3"
+
+_TYPES = dict(enumerate(("i1", "S1", "i2", "i4", "f4", "f8", "u1", "u2", "u4", "i8", "u8"), 1))
+_LONGEST_ATTRIBUTE = 2**22
+
+
+def recognises(file: File) -> bool:
+    return file.head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+
+
+def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
+    return generic_scene(contents(file), variable)
+
+
+def open_layer(file: File, variable: str | None) -> Scene:
+    return generic_layer(contents(file), variable)
+
+
+def contents(file: File) -> Container:
+    with file.open() as stream:
+        header = _Header(stream)
+        records = header.count()
+        dimensions = [(header.name(), header.count()) for _ in header.entries()]
+        container = Container(file, {}, header.attributes())
+        listed = [header.variable(dimensions) for _ in header.entries()]
+    # The variables on the unlimited dimension (of length 0 here) are stored a record of each at a time.
+    sizes = [math.prod(v.shape[1:]) * v.dtype.itemsize for v, _ in listed if v.shape[:1] == (0,)]
+    record_bytes = sum(size + -size % 4 * (len(sizes) > 1) for size in sizes)
+    for variable, offset in listed:
+        stride = record_bytes if variable.shape[:1] == (0,) else None
+        if stride:
+            variable.shape = (records, *variable.shape[1:])
+        if len(variable.shape) == 4 and variable.shape[0] == 1:
+            variable.shape, variable.dims, stride = variable.shape[1:], variable.dims[1:], None
+        array = RawArray(file, offset, variable.shape, variable.dtype, stride)
+        variable.stored = functools.partial(array.check_size, "its header")
+        container.variables[variable.name] = variable
+    return container
+
+
+class _Header:
+    def __init__(self, stream: IO[bytes]) -> None:
+        self.stream, version = stream, stream.read(4)[3]
+        self.count_bytes, self.offset_bytes = 8 if version == 5 else 4, 4 if version == 1 else 8
+
+    def take(self, size: int) -> bytes:
+        data = self.stream.read(size + -size % 4) if size <= _LONGEST_ATTRIBUTE else b""
+        if len(data) < size:
+            raise ValueError("its header is cut short")
+        return data[:size]
+
+    def count(self, size: int | None = None) -> int:
+        return int.from_bytes(self.take(size or self.count_bytes))
+
+    def name(self) -> str:
+        return self.take(self.count()).decode(errors="replace")
+
+    def dtype(self) -> np.dtype:
+        if (code := self.count(4)) not in _TYPES:
+            raise ValueError(f"it has the unknown type {code}")
+        return np.dtype(">" + _TYPES[code])
+
+    def entries(self, tagged: bool = True) -> Iterator[int]:
+        self.take(4 * tagged)
+        if (count := self.count()) > MAX_VARIABLES:
+            raise ValueError(f"it lists over {MAX_VARIABLES:,} entries")
+        return iter(range(count))
+
+    def attributes(self) -> dict[str, Any]:
+        attrs: dict[str, Any] = {}
+        for _ in self.entries():
+            name, dtype = self.name(), self.dtype()
+            data = self.take(self.count() * dtype.itemsize)
+            values = np.frombuffer(data, dtype)
+            attrs[name] = (
+                data.decode(errors="replace").rstrip("\0") if dtype.kind == "S" else values.squeeze()[()]
+            )
+        return attrs
+
+    def variable(self, dimensions: list[tuple[str, int]]) -> tuple[Variable, int]:
+        name = self.name()
+        own = [dimensions[self.count()] for _ in self.entries(tagged=False)][:32]
+        attrs, dtype, _, offset = self.attributes(), self.dtype(), self.count(), self.count(self.offset_bytes)
+        if attrs.get("_Unsigned") == "true":
+            dtype = np.dtype(dtype.str.replace("i", "u"))
+            attrs |= {key: attrs[key].astype(dtype) for key in ("_FillValue",) if key in attrs}
+        shape, dims = tuple(size for _, size in own), tuple(dim for dim, _ in own)
+        return Variable(name, shape, dtype, NotImplemented, dims, attrs), offset

@@ -1,0 +1,117 @@
+"""PRISMA level 2: two detectors' cubes, joined in order of wavelength."""
+
+import re
+
+import numpy as np
+from affine import Affine
+
+from ecflow.errors import EcflowError
+from ecflow.readers.arrays import StoredArray, Window, extent
+from ecflow.readers.container import Container
+from ecflow.readers.files import File
+from ecflow.readers.hdf5 import contents, is_hdf5
+from ecflow.readers.protocol import Scene
+from ecflow.readers.source import CubeSource
+
+FORMAT = "PRISMA"
+
+PIXEL_METRES = 30
+_FULL_SCALE = 65535
+_CUBE = re.compile(r"(HDFEOS/SWATHS/PRS_(L2[BCD])_HCO)/Data Fields/VNIR_Cube")
+
+
+def recognises(file: File) -> bool:
+    return is_hdf5(file) and any(map(_CUBE.fullmatch, contents(file).variables))
+
+
+def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
+    container = contents(file)
+    swath, level = next(filter(None, map(_CUBE.fullmatch, container.variables))).groups()
+    try:
+        arrays = [
+            container.variables[f"{swath}/Data Fields/{name}_Cube"].stored() for name in ("VNIR", "SWIR")
+        ]
+        bands = np.hstack([_bands(container, *pair) for pair in zip(("Vnir", "Swir"), arrays, strict=True)])
+    except KeyError as error:
+        raise EcflowError(f"{file} is a PRISMA product, but lacks {error}. Fetch it again.") from None
+    used = np.flatnonzero(bands[0] > 0)
+    order = used[np.argsort(bands[0, used], kind="stable")]
+    centres, widths, gain, offset = bands[:, order]
+    scene = Scene(
+        _Cube(_Joined(arrays, order), "ybx", gain=gain, offset=offset),
+        wavelengths=centres,
+        fwhm=widths,
+        wavelength_units="nm",
+        quantity="radiance" if level == "L2B" else "reflectance",
+        time=container.attrs.get("Product_StartTime"),
+        format=f"PRISMA {level}",
+        notes=[
+            f"Both detectors' bands were put in order of wavelength, less {bands.shape[1] - order.size} unused."
+        ],
+    )
+    lon, lat = (
+        container.variables.get(f"{swath}/Geolocation Fields/{name}") for name in ("Longitude", "Latitude")
+    )
+    if level == "L2D" and "Epsg_Code" in container.attrs:
+        scene.crs, scene.affine = f"EPSG:{int(container.attrs['Epsg_Code'])}", _grid(container, scene)
+    elif lon and lat:
+        scene.lon_lat = lon.source("yx"), lat.source("yx")
+    return scene
+
+
+def _bands(container: Container, detector: str, array: StoredArray) -> np.ndarray:
+    """Centre, width, gain and offset of each stored band."""
+    attrs = container.attrs
+    centres, widths = (np.ravel(attrs[f"List_{name}_{detector}"]).astype(float) for name in ("Cw", "Fwhm"))
+    if len(array.shape) != 3 or not centres.size == widths.size == array.shape[1]:
+        raise EcflowError(
+            f"{container.file} lists {centres.size} {detector} bands for a cube of shape {array.shape}."
+        )
+    low, high = (float(attrs[f"L2Scale{detector}{end}"]) for end in ("Min", "Max"))
+    return np.array(np.broadcast_arrays(centres, widths, (high - low) / _FULL_SCALE, low))
+
+
+def _grid(container: Container, scene: Scene) -> Affine:
+    """The stated corners are the centres of the corner pixels, unless their distance shows otherwise."""
+    attrs = container.attrs
+    left, top = float(attrs["Product_ULcorner_easting"]), float(attrs["Product_ULcorner_northing"])
+    right = float(attrs.get("Product_LRcorner_easting", attrs.get("Product_URcorner_easting", left)))
+    at_edges = round((right - left) / PIXEL_METRES) == scene.pixels.shape[1]
+    inset = 0 if at_edges else PIXEL_METRES / 2
+    return Affine(PIXEL_METRES, 0, left - inset, 0, -PIXEL_METRES, top + inset)
+
+
+class _Joined:
+    """The two cubes on (row, band, column) as one, with the bands of `order`."""
+
+    def __init__(self, arrays: list[StoredArray], order: np.ndarray) -> None:
+        first, second = arrays
+        if first.shape[::2] != second.shape[::2]:
+            raise EcflowError(f"PRISMA's two cubes differ in size: {first.shape} and {second.shape}.")
+        self.arrays, self.order = arrays, order
+        self.shape: tuple[int, ...] = (first.shape[0], order.size, first.shape[2])
+        self.dtype, self.blocks = first.dtype, first.blocks
+
+    def read(self, window: Window) -> np.ndarray:
+        out, wanted, first = np.empty(extent(window), self.dtype), self.order[window[1]], 0
+        for array in self.arrays:
+            places = np.flatnonzero((wanted >= first) & (wanted < first + array.shape[1]))
+            if places.size:
+                own = wanted[places] - first
+                block = array.read((window[0], slice(own.min(), own.max() + 1), window[2]))
+                for place, band in zip(places, own - own.min(), strict=True):
+                    out[:, place] = block[:, band]
+            first += array.shape[1]
+        return out
+
+
+class _Cube(CubeSource):
+    """Outside the swath every band is 0, which elsewhere is a true value. So all bands are always read."""
+
+    def read(self, rows: slice, columns: slice, bands: slice) -> np.ndarray:
+        rows, columns, bands = self.bounded(rows, columns, bands)
+        stored = self.stored(rows, columns, slice(0, self.shape[2]))
+        outside = self.to_yxb(stored).max(axis=2) == 0
+        values = self.to_yxb(self.physical(stored, slice(0, self.shape[2])))[..., bands]
+        values[outside] = np.nan
+        return values
