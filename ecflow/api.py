@@ -6,13 +6,17 @@ from typing import Any
 
 import xarray as xr
 
+from ecflow.backgrounds.semilocal import SemiLocal
 from ecflow.cube import BandRanges
+from ecflow.engine.blocks import Pixels
 from ecflow.engine.detection import build_result
 from ecflow.engine.inputs import as_scene
-from ecflow.engine.plan import Plan, make_plan
+from ecflow.engine.local_statistics import build_local_statistics
+from ecflow.engine.plan import Plan, context_of, make_plan
+from ecflow.engine.plume import without_plume
 from ecflow.engine.settings import Settings, read_nu
 from ecflow.engine.statistics import build_statistics
-from ecflow.errors import EcflowError, suggest
+from ecflow.errors import EcflowError, suggest, warn
 from ecflow.locations import Location, StorageOptions
 from ecflow.writers.score_store import open_store, write_store
 from ecflow.writers.store_folder import StoreFolder
@@ -38,6 +42,7 @@ def detect(
     bands: BandRanges | None = None,
     statistics: xr.Dataset | None = None,
     albedo: bool = False,
+    refits: int = 0,
 ) -> xr.Dataset:
     """Score every pixel of a scene for each detector and target. Nothing is computed until it is needed.
 
@@ -63,6 +68,7 @@ def detect(
         bands: Wavelength ranges in nm, as ``[(400, 1300), (1450, 1780)]`` or ``"400-1300,1450-1780"``.
         statistics: Global statistics that are already known, to spare a named background the first pass.
         albedo: Divide a gas's α by each pixel's brightness, x'μ/μ'μ.
+        refits: How many times to find a gas's plume and estimate the background again without it.
 
     Returns:
         A lazy Dataset of `score`, `alpha` and `beta` on (detector, target, y, x), with `quality`, `nu`,
@@ -79,7 +85,8 @@ def plan_detection(scene: Any, targets: Any = None, **options: Any) -> Plan:
     options = defaults | options
     of_background = {name: options.pop(name) for name in ("window", "guard", "step", "group", "classes")}
     settings = Settings(**options | {"nu": read_nu(options["nu"])}, background_options=of_background)
-    return make_plan(as_scene(scene), targets, settings)
+    plan = make_plan(as_scene(scene), targets, settings)
+    return without_plume(plan) if settings.refits else plan
 
 
 def statistics(scene: Any, *, mask: Any = None, bands: BandRanges | None = None) -> xr.Dataset:
@@ -98,6 +105,28 @@ def statistics(scene: Any, *, mask: Any = None, bands: BandRanges | None = None)
             f"There are {len(scenes)} scenes and {len(masks)} masks. Give scenes, and a mask or None for each."
         )
     return build_statistics(scenes, masks, bands)
+
+
+def local_statistics(
+    scene: Any,
+    *,
+    window: int | None = None,
+    guard: int | None = None,
+    step: int = 1,
+    mask: Any = None,
+    bands: BandRanges | None = None,
+) -> xr.Dataset:
+    """The lazy `mean`, `covariance` (divisor N) and `count` of each pixel's ring. Options are as in `detect`.
+
+    They are NaN for an empty ring and in bands that are not used. The covariance is on (y, x, band, band2),
+    which is vast: slice it, or reduce it blockwise.
+    """
+    opened = as_scene(scene)
+    pixels = Pixels(opened, opened.candidates(bands), None if mask is None else opened.layer(mask, "mask"))
+    rings = SemiLocal(context_of(pixels), window, guard, step)
+    for note in rings.notes:
+        warn(note)
+    return build_local_statistics(pixels, rings)
 
 
 def write(

@@ -3,10 +3,16 @@
 from typing import Any
 
 from ecflow.backgrounds.base import Background, Context
+from ecflow.backgrounds.classes import Classes
+from ecflow.backgrounds.columnwise import Columnwise
+from ecflow.backgrounds.local import Local
 from ecflow.backgrounds.scenewide import Global
+from ecflow.backgrounds.semilocal import SemiLocal
 from ecflow.errors import EcflowError, suggest
 
-BACKGROUNDS: dict[str, type[Background]] = {kind.name: kind for kind in (Global,)}
+BACKGROUNDS: dict[str, type[Background]] = {
+    kind.name: kind for kind in (Global, SemiLocal, Local, Columnwise, Classes)
+}
 
 
 def choose_background(name: str, context: Context, options: dict[str, Any]) -> Background:

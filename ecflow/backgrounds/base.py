@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -11,6 +12,7 @@ from ecflow.backgrounds.ellipsoid import Batches
 from ecflow.backgrounds.projections import Request
 from ecflow.backgrounds.sample import Sample
 from ecflow.backgrounds.scene_model import SceneModel
+from ecflow.errors import EcflowError
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,8 @@ class Context:
     shape: tuple[int, int]
     bands: int
     pixel_bytes: int  # of a pixel as it is read
+    packed_itemsize: int  # of a value in `Block.packed`
+    output_bytes: int  # of a pixel's results
     loading: float
     shrinkage: float
 
@@ -61,9 +65,20 @@ class Background(ABC):
     def learn(self, scene: SceneModel, sample: Sample) -> "Background":
         return self
 
-    def gather(self, block: Block) -> Any:
-        """A record of one tile, with `merge(other)` and `select(keep)` as `Moments` has them."""
+    def gather(self, block: Block, rate: float) -> Any:
+        """A record of one tile, with `merge(other)` and `select(keep)` as `Moments` has them.
+
+        `rate` is the share of pixels to draw, should it want a sample.
+        """
         return None
 
     @abstractmethod
-    def fit(self, scene: SceneModel, gathered: Any, estimate_nu: bool) -> FittedBackground: ...
+    def fit(self, scene: SceneModel, gathered: Any, wants_nu: bool) -> FittedBackground: ...
+
+
+def whole_number(option: str, value: Any, least: int = 1, odd: bool = False) -> int:
+    whole = isinstance(value, Real) and not isinstance(value, bool) and value % 1 == 0
+    if not whole or value < least or (odd and value % 2 == 0):
+        kind = "an odd number" if odd else "a whole number"
+        raise EcflowError(f"{option} must be {kind} of {least} or more, not {value!r}.")
+    return int(value)

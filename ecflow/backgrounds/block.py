@@ -66,6 +66,31 @@ class Block:
                 elif keep.any():
                     yield positions[part].ravel()[keep], _as_rows(values[part], runs)[keep]
 
+    def slabs_at(self, positions: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """As `slabs`, for flat positions that may lie anywhere in the tile."""
+        for start in range(0, len(positions), SLAB_PIXELS):
+            some = positions[start : start + SLAB_PIXELS]
+            yield some, self.pixels(some).astype(np.float64, copy=False)
+
+    def with_halo(self) -> "Block":
+        """The same pixels, with the halo counted as tile."""
+        height, width = self.valid.shape
+        return replace(self, core=(slice(0, height), slice(0, width)))
+
+    def packed(self) -> "Block":
+        """With each pixel's bands side by side as floats, for work that takes pixels in no order."""
+        dtype, count = packed_type(self.values.dtype), len(self.bands)
+        if (
+            self.values.flags.c_contiguous
+            and self.values.flags.writeable
+            and (self.values.dtype, self.values.shape[2]) == (dtype, count)
+        ):
+            return self
+        values, runs = np.empty((*self.valid.shape, count), dtype), band_runs(self.bands)
+        for row, source in zip(values, self.values, strict=True):
+            np.concatenate([source[:, run] for run in runs], axis=1, out=row)
+        return replace(self, values=values, bands=np.arange(count))
+
     def pixels(self, positions: np.ndarray) -> np.ndarray:
         """The spectra at flat positions in the tile, as (n, band) in the type they were read in."""
         spectra = self.values[self.core][np.divmod(positions, self.tile_shape[1])]
@@ -74,6 +99,11 @@ class Block:
     def scene_positions(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows, columns = np.divmod(positions, self.tile_shape[1])
         return rows + self.tile_origin[0], columns + self.tile_origin[1]
+
+
+def packed_type(dtype: np.dtype) -> np.dtype:
+    """The narrowest float that holds a type's values."""
+    return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
 
 
 def band_runs(bands: np.ndarray) -> list[slice]:

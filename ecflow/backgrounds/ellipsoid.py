@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -21,7 +22,10 @@ class Ellipsoid:
 
     def project(self, slabs: Slabs, request: Request, quality: int = 0) -> Batches:
         """Batches of positions and projections, from slabs of positions and float64 pixels (overwritten)."""
-        targets = request.targets_at(self.mean)
+        slabs = iter(slabs)
+        if (first := next(slabs, None)) is None:
+            return
+        slabs, targets = chain([first], slabs), request.targets_at(self.mean)
         white = self.whitener(np.vstack([self.mean, targets]))
         white_mean, white_targets = white[0], white[1:]
         filters = white @ self.whitener.matrix

@@ -7,6 +7,9 @@ import numpy as np
 
 from ecflow.kernels.blas import add_outer_products
 
+# A deviation under this share of the mean is rounding error.
+CONSTANT = 1e-14
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -17,6 +20,17 @@ class Moments:
     @property
     def covariance(self) -> np.ndarray:
         return self.scatter / max(self.count, 1)
+
+    @property
+    def varying(self) -> np.ndarray:
+        """The bands whose spread is more than rounding error."""
+        return np.diag(self.covariance) > np.square(CONSTANT * self.mean)
+
+    @property
+    def varying_covariance(self) -> np.ndarray:
+        """With exact zeros in the other bands."""
+        varying = self.varying
+        return self.covariance if varying.all() else self.covariance * np.outer(varying, varying)
 
     @classmethod
     def of(cls, slabs: Iterable[np.ndarray], bands: int) -> "Moments":

@@ -71,7 +71,7 @@ class Projections:
 
     def implanted(self, target: int, alpha: float, beta: float, spectrum: np.ndarray) -> "Projections":
         """With βx + αt in place of each pixel x, under the same background. Only that target's row holds."""
-        ut, tm, tt = (product[target] for product in (self.ut, self.tm, self.tt))
+        ut, tm = self.ut[target], self.tm[target]
         lost = 1 - beta
         um = beta * self.um + alpha * tm - lost * self.mm
         along_u = beta * self.A + alpha * ut - lost * self.um

@@ -27,5 +27,5 @@ class FittedGlobal:
 class Global(Background):
     name = "global"
 
-    def fit(self, scene: SceneModel, gathered: Any, estimate_nu: bool) -> FittedGlobal:
+    def fit(self, scene: SceneModel, gathered: Any, wants_nu: bool) -> FittedGlobal:
         return FittedGlobal(scene.ellipsoid)

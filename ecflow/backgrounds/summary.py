@@ -11,9 +11,6 @@ from ecflow.backgrounds.tail import estimate_nu
 from ecflow.backgrounds.whitening import Whitener
 from ecflow.errors import EcflowError, warn
 
-# A deviation under this share of the mean is rounding error.
-CONSTANT = 1e-14
-
 
 @dataclass(frozen=True)
 class Summary:
@@ -66,8 +63,7 @@ class Summary:
         return Summary(self.used & bands, self.moments.select(keep), sample, self.nu)
 
     def without_flat_bands(self) -> "Summary":
-        varying = np.diag(self.moments.covariance) > np.square(CONSTANT * self.moments.mean)
-        return self.within(_spread(self.used, varying))
+        return self.within(_spread(self.used, self.moments.varying))
 
     def with_nu(self, whitener: Whitener | None = None) -> "Summary":
         """Fill in ν from the sample, unless it is known. `whitener` is that of the unloaded covariance."""

@@ -16,7 +16,7 @@ from ecflow.backgrounds.moments import Moments
 from ecflow.backgrounds.sample import Sample, drawn, sampling_rate
 
 # What a background collects for itself from a block: None, or anything with `merge`.
-Gather = Callable[[Block], Any]
+Gather = Callable[[Block, float], Any]
 
 # With a smaller share of the scene holding data, the sample is drawn again at a higher rate.
 SPARSE = 1 / 8
@@ -44,11 +44,16 @@ class Tally:
         positions = np.flatnonzero(training[block.core])
         positions = positions[drawn(*block.scene_positions(positions), rate)]
         sample = Sample(*block.scene_positions(positions), block.pixels(positions))
-        return cls(moments, [sample], gather(block) if gather else None)
+        return cls(moments, [sample], gather(block, rate) if gather else None)
 
     def merge(self, other: "Tally") -> "Tally":
         gathered = merged(self.gathered, other.gathered)
         return Tally(self.moments.merge(other.moments), self.samples + other.samples, gathered)
+
+    def select(self, keep: np.ndarray) -> "Tally":
+        return Tally(
+            self.moments.select(keep), [sample.select(keep) for sample in self.samples], self.gathered
+        )
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ class Pixels:
     mask: da.Array | None = None
     exclude: da.Array | None = None
     labels: da.Array | None = None
+    plume: da.Array | None = None  # excluded too; it comes from a whole run, so it is computed only once
 
     @property
     def span(self) -> slice:
@@ -41,7 +42,7 @@ class Pixels:
 
     @property
     def arrays(self) -> list[da.Array | None]:
-        return [self.scene.cube, self.mask, self.exclude, self.labels]
+        return [self.scene.cube, self.mask, self.exclude, self.labels, self.plume]
 
     @property
     def token(self) -> str:
@@ -60,6 +61,7 @@ class Unread:
     mask: Read | None
     exclude: Read | None
     labels: Read | None
+    plume: Read | None
 
     def read(self, bands: np.ndarray) -> Block:
         """The block in the scene's bands where `bands` is true. Only the mask has been applied to `valid`."""
@@ -67,6 +69,8 @@ class Unread:
         masked, excluded = (
             None if layer is None else _as_flags(layer()) for layer in (self.mask, self.exclude)
         )
+        if self.plume is not None:
+            excluded = self.plume() if excluded is None else excluded | self.plume()
         valid = np.ones(values.shape[:2], bool) if masked is None else ~masked
         labels = None if self.labels is None else self.labels()
         place = self.origin, self.core, self.scene_shape
@@ -88,7 +92,10 @@ class Blocks:
     def __init__(self, graph: Graph, pixels: Pixels) -> None:
         self.pixels = pixels
         self._span = pixels.span
-        self._windows = [None if array is None else Windows(graph, array) for array in pixels.arrays]
+        self._windows = [
+            None if array is None else Windows(graph, array, once=array is pixels.plume)
+            for array in pixels.arrays
+        ]
 
     def unread(self, tile: Tile, reach: Reach | None = None) -> Task:
         shape = self.pixels.scene.shape

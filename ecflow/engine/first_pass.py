@@ -8,6 +8,7 @@ from dask.task_spec import List, TaskRef
 from dask.tokenize import tokenize
 
 from ecflow.backgrounds.base import Background
+from ecflow.backgrounds.sample import sampling_rate
 from ecflow.backgrounds.scene_model import SceneModel
 from ecflow.backgrounds.summary import Summary
 from ecflow.backgrounds.survey import Survey, Tally, Verdict, merged
@@ -82,4 +83,5 @@ def _finish(survey: Survey, repaired: Tally | None, candidates: np.ndarray, size
 
 
 def _gather(unread: Unread, background: Background, model: SceneModel) -> Any:
-    return background.gather(unread.read_valid(model.used))
+    rate = sampling_rate(min(model.moments.count, unread.scene_shape[0] * unread.scene_shape[1]))
+    return background.gather(unread.read_valid(model.used), rate)

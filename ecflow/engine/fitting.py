@@ -8,6 +8,7 @@ import numpy as np
 from dask.task_spec import List, TaskRef
 
 from ecflow.backgrounds.base import Background, FittedBackground
+from ecflow.backgrounds.local import Local
 from ecflow.backgrounds.projections import Projections, Request
 from ecflow.backgrounds.sample import Sample, lottery
 from ecflow.backgrounds.scene_model import SceneModel
@@ -24,6 +25,7 @@ from ecflow.target import scale_warning
 
 # A target is the mean if every band is this near it, both as a share of its value and in deviations.
 SAME_VALUE, SAME_DEVIATIONS = 2e-5, 1e-2
+FEWEST_PROBES = 1024
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,8 @@ def fit(graph: Graph, blocks: Blocks, plan: Plan) -> Fitted:
         learned = graph.add("learn", None, background.learn, model, sample)
     if not rides_along:
         gathered = gather_again(graph, blocks, background, learned, model) if background.gathers else None
-    estimate_nu = settings.nu is None and not (given is not None and "nu" in given)
-    fitted = graph.add("background", None, type(background).fit, learned, model, gathered, estimate_nu)
+    wants_nu = settings.nu is None and not (given is not None and "nu" in given)
+    fitted = graph.add("background", None, type(background).fit, learned, model, gathered, wants_nu)
 
     targets = graph.constant("targets", (plan.names, plan.request))
     request = graph.add("request", None, _narrow_request, targets, model, plan.needs_target)
@@ -130,6 +132,9 @@ def _probe(
     background: Background = plan.background
     if isinstance(background, Global):
         return graph.add("probes", None, _project_sample, model, sample, request, count)
+    # A lone pixel cannot share the work on its ring with its neighbours.
+    rows, columns = plan.pixels.scene.shape
+    count = min(count, max(FEWEST_PROBES, rows * columns // 8)) if isinstance(background, Local) else count
     last = graph.add("last-probe", None, _last_ticket, sample, count)
     parts = [
         graph.add(

@@ -30,13 +30,18 @@ class Graph:
         self.token = token
         self.tasks = {} if tasks is None else tasks
 
+    @property
+    def name(self) -> str:
+        """Of the layer that holds these tasks."""
+        return f"ecflow-{self.token}"
+
     def branch(self, token: str) -> "Graph":
         """The same graph, naming new tasks by another token."""
         return Graph(token, self.tasks)
 
     def add(self, name: str, index: int | None, function: Callable[..., Any], *arguments: Any) -> TaskRef:
         key: Key = f"{name}-{self.token}" if index is None else (f"{name}-{self.token}", index)
-        self.tasks[key] = Task(key, _run, function, *arguments)
+        self.tasks[key] = Task(key, run_task, function, *arguments)
         return TaskRef(key)
 
     def constant(self, name: str, value: Any) -> TaskRef:
@@ -66,7 +71,7 @@ class Graph:
         self, name: str, parts: Sequence[TaskRef], pick: Callable[[Any], Any], chunks: Any, dtype: Any
     ) -> da.Array:
         """The array whose chunks, in C order, are `pick` of each part. Add no task after this."""
-        name, core = f"{name}-{self.token}", f"ecflow-{self.token}"
+        name, core = f"{name}-{self.token}", self.name
         keys = [(name, *index) for index in np.ndindex(*map(len, chunks))]
         layer = {key: Task(key, pick, part) for key, part in zip(keys, parts, strict=True)}
         layers = {core: MaterializedLayer(self.tasks), name: MaterializedLayer(layer)}
@@ -79,7 +84,7 @@ class Graph:
         return self.array(name, [part], pick, tuple((size,) for size in shape), dtype)
 
 
-def _run(function: Callable[..., Any], *arguments: Any) -> Any:
+def run_task(function: Callable[..., Any], *arguments: Any) -> Any:
     # Bands that will be dropped carry NaN through the sums.
     with single_threaded(), np.errstate(invalid="ignore"):
         return function(*arguments)

@@ -6,10 +6,12 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from dask.tokenize import tokenize
 
 from ecflow.backgrounds import choose_background
 from ecflow.backgrounds.base import Background, Context
+from ecflow.backgrounds.block import packed_type
 from ecflow.backgrounds.projections import Request
 from ecflow.cube import parse_band_ranges
 from ecflow.detectors import choose_detectors
@@ -83,6 +85,7 @@ class Plan:
             **{name: None if layer is None else tokenize(layer.name) for name, layer in layers.items()},
             "gas": self.request.gas,
             "albedo": self.request.albedo,
+            "refits": settings.refits,
         }
 
     @cached_property
@@ -129,7 +132,11 @@ def make_plan(scene: Scene, targets: Any, settings: Settings) -> Plan:
     )
     if labels is not None:
         options["classes"] = "labels"
-    background = choose_background(settings.background_name, context_of(pixels, settings), options)
+    background = choose_background(
+        settings.background_name,
+        context_of(pixels, settings.loading, settings.shrinkage, len(detectors) * len(matched.names)),
+        options,
+    )
     for note in background.notes:
         warn(note)
     distance = any(detector.recipe.needs_distance for detector in detectors)
@@ -139,10 +146,17 @@ def make_plan(scene: Scene, targets: Any, settings: Settings) -> Plan:
     )
 
 
-def context_of(pixels: Pixels, settings: Settings) -> Context:
-    pixel_bytes = pixels.bands_read * pixels.scene.cube.dtype.itemsize
-    bands = int(pixels.candidates.sum())
-    return Context(pixels.scene.shape, bands, pixel_bytes, settings.loading, settings.shrinkage)
+def context_of(pixels: Pixels, loading: float = 0.0, shrinkage: float = 0.0, maps: int = 0) -> Context:
+    dtype = pixels.scene.cube.dtype
+    return Context(
+        shape=pixels.scene.shape,
+        bands=int(pixels.candidates.sum()),
+        pixel_bytes=pixels.bands_read * dtype.itemsize,
+        packed_itemsize=packed_type(dtype).itemsize,
+        output_bytes=maps * 16,
+        loading=loading,
+        shrinkage=shrinkage,
+    )
 
 
 def _check_detectors(detectors: list[Detector], targets: Any, gas: bool, settings: Settings) -> None:
@@ -159,7 +173,9 @@ def _check_detectors(detectors: list[Detector], targets: Any, gas: bool, setting
                 f"{detector.label} looks for a solid that replaces the background, but a gas adds to it. "
                 f"Use an additive detector: {additive}."
             )
-    if settings.albedo and not gas:
+    if (settings.albedo or settings.refits) and not gas:
+        raise EcflowError("albedo and refits are for gases. Leave them out, or use a target from gas_target.")
+    if settings.refits and isinstance(settings.background, xr.Dataset):
         raise EcflowError(
-            "The albedo correction is for gases. Leave it out, or use a target from gas_target."
+            "refits estimates the background again, so it cannot use a passed one. Leave one out."
         )

@@ -7,8 +7,11 @@ from typing import Any
 
 import xarray as xr
 
+from ecflow.backgrounds.base import whole_number
 from ecflow.cube import BandRanges
 from ecflow.errors import EcflowError
+
+MAX_REFITS = 10
 
 
 @dataclass(frozen=True)
@@ -27,8 +30,13 @@ class Settings:
     exclude: Any
     bands: BandRanges | None
     albedo: bool
+    refits: int
 
     def __post_init__(self) -> None:
+        if whole_number("refits", self.refits, least=0) > MAX_REFITS:
+            raise EcflowError(
+                f"refits may be at most {MAX_REFITS}, not {self.refits}. One or two are usually enough."
+            )
         if not _is_number(self.loading) or not 0 <= self.loading < math.inf:
             raise EcflowError(
                 f"loading must be 0 or a small positive number such as 1e-3, not {self.loading!r}."

@@ -39,7 +39,8 @@ def source_of(array: da.Array) -> PixelSource | None:
 class Windows:
     """Makes, for any window of an array, a task argument that becomes a function to read it."""
 
-    def __init__(self, graph: Graph, array: da.Array) -> None:
+    def __init__(self, graph: Graph, array: da.Array, once: bool = False) -> None:
+        """With `once`, the array's chunks are computed once and kept: for one that is small but costly."""
         self._array = array
         self._source = source_of(array)
         if self._source is not None:
@@ -47,8 +48,11 @@ class Windows:
             return
         self._edges = [[0, *itertools.accumulate(sizes)] for sizes in array.chunks]
         raw, self._nodes = tasks_of(array)
-        # The chunks of a persisted array are futures, which have no node.
-        self._shared = _shared_keys(self._nodes, array.name) | (raw.keys() - self._nodes.keys())
+        if once:
+            self._shared = set(dask.core.flatten(array.__dask_keys__()))
+        else:
+            # The chunks of a persisted array are futures, which have no node.
+            self._shared = _shared_keys(self._nodes, array.name) | (raw.keys() - self._nodes.keys())
         for key in _upstream(self._nodes, self._shared, stop=set()):
             graph.tasks[key] = self._nodes.get(key, raw.get(key))
 

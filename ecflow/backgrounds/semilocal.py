@@ -1,0 +1,114 @@
+"""`semi-local`: the mean of each pixel's ring, and one covariance of what those means leave."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ecflow.backgrounds.block import Block, Quality
+from ecflow.backgrounds.ellipsoid import Batches, batched
+from ecflow.backgrounds.moments import Moments
+from ecflow.backgrounds.projections import Projections, Request
+from ecflow.backgrounds.rings import Ring, Windowed
+from ecflow.backgrounds.sample import Sample, drawn
+from ecflow.backgrounds.scene_model import SceneModel
+from ecflow.backgrounds.survey import Tally
+from ecflow.backgrounds.tail import estimate_nu
+from ecflow.backgrounds.whitening import Whitener, squared_norms
+from ecflow.errors import EcflowError, warn
+
+
+def _residuals(
+    ring: Ring, block: Block, chosen: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Slabs of the chosen pixels whose ring is not empty: positions, x − μ and μ."""
+    block = block.packed()
+    pixels, chosen, width = block.values[block.core], chosen[block.core], block.tile_shape[1]
+    for rows, means, counts in ring.means(block):
+        keep = (chosen[rows] & (counts > 0)).ravel()
+        residuals = (pixels[rows] - means).reshape(len(keep), -1)
+        positions, means = np.arange(rows.start * width, rows.stop * width), means.reshape(residuals.shape)
+        if keep.all():
+            yield positions, residuals, means
+        elif keep.any():
+            yield positions[keep], residuals[keep], means[keep]
+
+
+@dataclass(frozen=True)
+class FittedSemiLocal:
+    scene: SceneModel
+    ring: Ring
+    whitener: Whitener
+    count: int
+    nu: float
+
+    def project(self, block: Block, chosen: np.ndarray, request: Request) -> Batches:
+        if not chosen[block.core].any():
+            return
+        left = chosen[block.core].flatten()
+        white = self.whitener(request.spectra)
+        measured = (self._measure(*slab, white, request) for slab in _residuals(self.ring, block, chosen))
+        for positions, distance, um, mm, albedo, ut, tm, tt in batched(measured, request):
+            left[positions] = False
+            products = distance, um, mm, ut, tm, tt, tt - 2 * tm + mm
+            yield positions, Projections(self.whitener.rank, self.count, self.nu, *products, albedo)
+        yield from self.scene.ellipsoid.project(
+            block.slabs_at(np.flatnonzero(left)), request, Quality.THIN_BACKGROUND
+        )
+
+    def _measure(
+        self, positions: np.ndarray, u: np.ndarray, mean: np.ndarray, white: np.ndarray, request: Request
+    ) -> tuple[np.ndarray, ...]:
+        albedo = 1 + np.vecdot(u, mean) / squared_norms(mean) if request.albedo else np.ones(len(u))
+        gases = (
+            [self.whitener.consume(mean * absorption) for absorption in request.spectra]
+            if request.gas
+            else []
+        )
+        u, mean = self.whitener.consume(u), self.whitener.consume(mean)
+        if gases:
+            ut, tm, tt = np.array([[np.vecdot(t, other) for other in (u, mean, t)] for t in gases]).swapaxes(
+                0, 1
+            )
+        else:
+            ut, tm = white @ u.T, white @ mean.T
+            tt = np.broadcast_to(squared_norms(white)[:, None], ut.shape)
+        return positions, squared_norms(u), np.vecdot(u, mean), squared_norms(mean), albedo, ut, tm, tt
+
+
+class SemiLocal(Windowed):
+    name = "semi-local"
+    gathers = True
+
+    def gather(self, block: Block, rate: float) -> Tally:
+        samples = []
+
+        def slabs() -> Iterator[np.ndarray]:
+            for positions, residuals, _ in _residuals(self.ring, block, block.training):
+                rows, columns = block.scene_positions(positions)
+                samples.append(Sample(rows, columns, residuals)[drawn(rows, columns, rate)])
+                yield residuals
+
+        return Tally(Moments.of(slabs(), len(block.bands)), samples, None)
+
+    def fit(self, scene: SceneModel, gathered: Tally, wants_nu: bool) -> FittedSemiLocal:
+        moments = gathered.moments
+        if moments.count < max(scene.fewest_pixels, 2):
+            raise EcflowError(
+                f"Only {moments.count} pixels have a valid pixel in their ring, too few for a covariance of "
+                f"{scene.rank} bands. Use another window, or the global background."
+            )
+        plain = Whitener.of(moments.covariance)
+        whitener = (
+            Whitener.of(scene.regularised(moments.covariance)) if scene.loading or scene.shrinkage else plain
+        )
+        if whitener.rank < scene.rank:
+            warn(
+                f"What the ring means leave spans only {whitener.rank} of {scene.rank} dimensions. Scores are "
+                "computed in that subspace."
+            )
+        nu = scene.ellipsoid.nu
+        if wants_nu:
+            residuals = Sample.join(gathered.samples).ordered().pixels
+            nu = estimate_nu(plain.distances(residuals, np.zeros_like(moments.mean)), plain.rank)
+        return FittedSemiLocal(scene, self.ring, whitener, moments.count, nu)
