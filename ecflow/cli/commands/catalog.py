@@ -1,0 +1,23 @@
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+import ecflow
+from ecflow.cli import options
+
+SOME_FAILED = 1
+
+
+def command(
+    folder: Annotated[str, Argument(help="The folder or URL to search for scenes, with those below it.")],
+    output: Annotated[str, Option("--output", "-o", help="The catalog to write.")] = "catalog.json",
+    variable: options.Variable = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Build a STAC catalog of the scenes in a folder."""
+    built = ecflow.build_catalog(folder, output, variable=variable, overwrite=overwrite)
+    print(f"{built.path}: {built.items:,} scenes")
+    for scene, reason in built.unreadable.items():
+        print(f"  left out: {scene}: {reason}")
+    if built.unreadable:
+        raise Exit(SOME_FAILED)

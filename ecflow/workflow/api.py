@@ -1,0 +1,62 @@
+"""`run_workflow`."""
+
+import contextlib
+import sqlite3
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Literal, overload
+
+from ecflow.errors import EcflowError
+from ecflow.locations import Location
+from ecflow.workflow.archive import Archive
+from ecflow.workflow.faults import storage_faults
+from ecflow.workflow.ledger import Ledger
+from ecflow.workflow.runner import Run
+from ecflow.workflow.status import Status
+
+if TYPE_CHECKING:
+    from ecflow.workflow.estimate import Estimate
+
+Source = Location | Mapping[str, Any]
+Listener = Callable[[Status], None] | None
+
+
+@overload
+def run_workflow(
+    workflow: Source,
+    *,
+    dry_run: Literal[False] = False,
+    scheduler: str | None = None,
+    progress: Listener = None,
+) -> Status: ...
+@overload
+def run_workflow(workflow: Source, *, dry_run: Literal[True], scheduler: str | None = None) -> "Estimate": ...
+def run_workflow(
+    workflow: Source, *, dry_run: bool = False, scheduler: str | None = None, progress: Listener = None
+) -> "Status | Estimate":
+    """Search an archive, or finish what an earlier run left. A scene that fails raises nothing: see `failed`.
+
+    Args:
+        workflow: A YAML file, or the same as a mapping, whose paths are relative to the working directory.
+        dry_run: Write nothing. List the scenes, and estimate time, memory and size from a trial on a few.
+        scheduler: The address of a running dask scheduler, in place of the workflow's `cluster`.
+        progress: Called with the `Status` whenever a scene ends, and a few times a second.
+    """
+    archive = Archive.of(workflow, scheduler)
+    cluster = archive.workflow.cluster
+    if cluster and cluster.kind in ("slurm", "pbs") and not dry_run:
+        from ecflow.workflow.job_queue import check_queue
+
+        check_queue(cluster)
+    with contextlib.closing(Ledger()) as ledger, archive.access.scrubbed_errors(), storage_faults():
+        try:
+            archive.prepare(ledger)
+            if dry_run:
+                from ecflow.workflow.estimate import estimate
+
+                return estimate(archive, ledger)
+            return Run(archive, ledger, progress).execute()
+        except sqlite3.OperationalError as error:
+            raise EcflowError(
+                f"The list of scenes cannot be kept in the temporary folder: {error}. Free some space there, "
+                "or set TMPDIR."
+            ) from error

@@ -1,0 +1,92 @@
+"""Where a scene's own graph is computed: in the thread that took the scene, or over the whole cluster."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any
+
+import dask
+import dask.local
+import dask.threaded
+import distributed
+from dask.base import get_scheduler
+
+Get = Callable[..., Any]
+Check = Callable[[], None]
+
+_POLL_SECONDS = 0.2
+
+
+class _Router:
+    """dask's choice of scheduler is process-wide, but each thread of a worker has a scene of its own."""
+
+    def __init__(self) -> None:
+        self._chosen: ContextVar[Get | None] = ContextVar("ecflow_scheduler", default=None)
+        self._guard, self._users = threading.Lock(), 0
+        self._usual: Any = None
+
+    def __call__(self, graph: Any, keys: Any, **options: Any) -> Any:
+        return (self._chosen.get() or self._for_others())(graph, keys, **options)
+
+    def _for_others(self) -> Get:
+        if self._usual is not None:
+            return get_scheduler(scheduler=self._usual)
+        try:
+            return distributed.get_client().get
+        except ValueError:
+            return dask.threaded.get
+
+    @contextlib.contextmanager
+    def choose(self, get: Get) -> Iterator[None]:
+        with self._guard:
+            if not self._users:
+                self._usual = dask.config.get("scheduler", None)
+                self._setting = dask.config.set(scheduler=self)
+            self._users += 1
+        token = self._chosen.set(get)
+        try:
+            yield
+        finally:
+            self._chosen.reset(token)
+            with self._guard:
+                self._users -= 1
+                if not self._users:
+                    self._setting.__exit__(None, None, None)
+
+
+_router = _Router()
+
+
+def in_this_thread(check: Check) -> contextlib.AbstractContextManager[None]:
+    """`check` is called before each task, and stops the work by raising."""
+
+    def get(graph: Any, keys: Any, **_: Any) -> Any:
+        before_each_task = (None, None, lambda *_: check(), None, None)
+        return dask.local.get_sync(graph, keys, callbacks=[before_each_task])
+
+    return _router.choose(get)
+
+
+@contextlib.contextmanager
+def over_the_cluster(check: Check) -> Iterator[None]:
+    """Hand the graph to the scheduler, from a worker. Each task reads its own tile, and writes it."""
+    worker = distributed.get_worker()
+    # Not the worker's shared client: closing this one withdraws the tasks, and it leaves dask's settings alone.
+    with distributed.Client(
+        worker.scheduler.address, security=worker.security, set_as_default=False
+    ) as client:
+        client.unsubscribe_topic("warn")
+        distributed.secede()
+
+        def get(graph: Any, keys: Any, **_: Any) -> Any:
+            futures = client.get(graph, keys, sync=False)
+            for future in distributed.futures_of(futures):
+                while not future.done():
+                    check()
+                    with contextlib.suppress(TimeoutError):
+                        future.exception(timeout=_POLL_SECONDS)
+            return client.gather(futures)
+
+        with _router.choose(get):
+            yield
