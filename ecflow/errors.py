@@ -1,10 +1,12 @@
 """What ecflow raises and warns with, and the helpers that keep those messages alike."""
 
+import contextlib
 import difflib
 import importlib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from types import ModuleType
 
 
@@ -16,8 +18,25 @@ class EcflowWarning(UserWarning):
     """The run goes on, but the user should know what was assumed or left out."""
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("ecflow_warnings", default=None)
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Keep this thread's warnings in a list and do not show them. `warnings.catch_warnings` is not thread-safe."""
+    found: list[str] = []
+    token = _collected.set(found)
+    try:
+        yield found
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn the user, even from a task on a cluster's worker."""
+    if (found := _collected.get()) is not None:
+        found.append(message)
+        return
     distributed = sys.modules.get("distributed")
     if distributed is not None:
         try:

@@ -88,6 +88,11 @@ def open_store(folder: StoreFolder, kind: str) -> xr.Dataset:
     return dataset
 
 
+def is_finished(folder: StoreFolder) -> bool:
+    attrs = folder.attrs()
+    return attrs.get(COMPLETE) is True and not _lost_chunks(folder, attrs)
+
+
 def _lost_chunks(folder: StoreFolder, attrs: dict[str, Any]) -> list[str]:
     """Zarr would read a missing chunk as NaN, without a word."""
     stored = Counter(
