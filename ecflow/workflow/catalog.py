@@ -9,12 +9,11 @@ from typing import Any
 import xarray as xr
 
 from ecflow import stac
-from ecflow.errors import EcflowError
+from ecflow.errors import EcflowError, collected_warnings
 from ecflow.geo import footprint
 from ecflow.locations import Location, StorageOptions, absolute, is_url, redact
 from ecflow.readers import File, find_scenes, open_scene, scene_files
 from ecflow.workflow.faults import reason_for, storage_faults
-from ecflow.workflow.interim import collected_warnings
 from ecflow.workflow.ledger import Ledger, safe_id
 from ecflow.workflow.output import Output
 from ecflow.workflow.search import Entry, stem_of

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from ecflow.errors import EcflowError
+from ecflow.errors import EcflowError, collected_warnings
 from ecflow.locations import redact
 from ecflow.workflow.archive import Archive
 from ecflow.workflow.clusters import connect, current_client, slots_of
 from ecflow.workflow.faults import reason_for
-from ecflow.workflow.interim import collected_warnings
 from ecflow.workflow.ledger import Ledger
 from ecflow.workflow.schema import Cluster
 from ecflow.workflow.search import Entry, Search

@@ -14,12 +14,11 @@ import xarray as xr
 
 import ecflow
 from ecflow import stac
-from ecflow.errors import EcflowError, warn
+from ecflow.errors import EcflowError, collected_warnings, warn
 from ecflow.geo import footprint
 from ecflow.locations import redact
 from ecflow.workflow import computing
 from ecflow.workflow.faults import is_out_of_space, may_pass, reason_for
-from ecflow.workflow.interim import collected_warnings
 from ecflow.workflow.lock import Lease, Stopped
 from ecflow.workflow.output import CATALOG, ITEMS, SCENES, Output
 from ecflow.workflow.records import DONE, FAILED, Record, inventory

@@ -14,12 +14,11 @@ import xarray as xr
 
 import ecflow
 from ecflow.cube import parse_band_ranges
-from ecflow.errors import EcflowError
+from ecflow.errors import EcflowError, collected_warnings
 from ecflow.findings.maps import select
 from ecflow.locations import redact
 from ecflow.readers import fingerprint
 from ecflow.workflow.access import Access
-from ecflow.workflow.interim import collected_warnings
 from ecflow.workflow.loading import resolve
 from ecflow.workflow.schema import Find, Target, Workflow
 
