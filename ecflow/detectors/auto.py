@@ -52,8 +52,9 @@ class Auto:
             score = np.maximum(score, ratio)
         # The fitted members take no noise for granted, and so measure α along t − μ alone.
         abundance = np.clip(p.us / np.maximum(p.ss, TINY), 0, 1)
-        alpha = np.where(member == 0, replaced.alpha, np.where(member == 1, shaded.alpha, abundance))
-        return Scores(score, alpha, np.where(member == 1, shaded.beta, 1 - alpha), member)
+        shaded_alpha, shaded_beta = shaded.estimates()
+        alpha = np.where(member == 0, replaced.estimates()[0], np.where(member == 1, shaded_alpha, abundance))
+        return Scores(score, alpha, np.where(member == 1, shaded_beta, 1 - alpha), member)
 
     def scaled(
         self, replaced: np.ndarray, shaded: np.ndarray, quiet: np.ndarray, robust: np.ndarray

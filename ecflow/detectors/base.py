@@ -20,6 +20,11 @@ class Scores(NamedTuple):
     beta: Values | None = None
     member: np.ndarray | None = None  # an index into the recipe's `members`
 
+    def estimates(self) -> tuple[np.ndarray, np.ndarray]:
+        """α and β, of a detector that has both."""
+        assert self.alpha is not None and self.beta is not None
+        return np.asarray(self.alpha), np.asarray(self.beta)
+
 
 Scorer = Callable[[Projections], Scores]
 

@@ -27,7 +27,7 @@ FALL = 7.5
 BISECTIONS = 7
 NARROWEST = 1e-6
 # A t law with more degrees of freedom is Gaussian to well within the rule's error.
-MOST_NU = 1e9
+MOST_NU = 1e15
 
 
 def bayes(p: Projections, points: Sequence[Sequence[float]] | None) -> Scores:
@@ -82,10 +82,11 @@ class _Surface:
         return self.alpha_at_one + (1 - beta) * self.alpha_per_shade
 
     def best_beta(self) -> np.ndarray:
-        p, floored = self.p, modified(student, self.p)
+        p = self.p
+        alpha, beta = modified(student, p).estimates()
         # With α = 1, x − t is pure shade.
         full = Quadratic(p.A - 2 * p.ut + p.tt, p.um - p.tm, p.mm)
-        return np.where(floored.alpha > 1, full.best_beta(p.dimensions, self.law), floored.beta)
+        return np.where(alpha > 1, full.best_beta(p.dimensions, self.law), beta)
 
     def profile(self, beta: np.ndarray) -> np.ndarray:
         """At the best α from 0 to 1."""

@@ -5,6 +5,7 @@ components. The density is a sum of kernels there, and one Gaussian in the other
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import eigh
@@ -17,7 +18,8 @@ from ecflow.detectors.base import Scores, Training
 KERNELS = 256
 COMPONENTS = 8
 POOL = 4096  # pixels in which neighbours are looked for; a quarter as many more choose the bandwidth
-NEIGHBOURS = 48
+NEIGHBOURS = 64
+SHRINKAGE = 0.4  # of a neighbourhood's covariance towards the usual shape
 # Keeps a kernel among duplicated pixels from shrinking to a point; a share of the usual variance.
 LEAST_VARIANCE = 0.01
 SLAB_CELLS = 2**15
@@ -26,32 +28,37 @@ CLIMBS = 2
 
 @dataclass(frozen=True)
 class Kernels:
-    """Round Gaussians, each with a width of its own."""
+    """Gaussians of equal weight, each with a bandwidth matrix of its own."""
 
     centres: np.ndarray  # (kernel, component)
-    precisions: np.ndarray
+    precisions: np.ndarray  # (kernel, component, component)
 
     def log_terms(self, points: np.ndarray) -> np.ndarray:
         """Each kernel's log density, (point, kernel), up to a constant."""
-        heights = self.centres.shape[1] * np.log(self.precisions) - self.precisions * squared_norms(
-            self.centres
-        )
-        factors = np.vstack([self.centres.T * self.precisions, -self.precisions / 2, heights / 2])
-        return np.column_stack([points, squared_norms(points), np.ones(len(points))]) @ factors
+        squares = (points[:, :, None] * points[:, None]).reshape(len(points), points.shape[1] ** 2)
+        return np.column_stack([squares, points, np.ones(len(points))]) @ self._coefficients
+
+    @cached_property
+    def _coefficients(self) -> np.ndarray:
+        pulls = np.einsum("kab,kb->ka", self.precisions, self.centres)
+        heights = np.linalg.slogdet(self.precisions)[1] - np.einsum("ka,ka->k", pulls, self.centres)
+        return np.column_stack([-self.precisions.reshape(len(pulls), -1) / 2, pulls, heights / 2]).T
 
 
 @dataclass(frozen=True)
 class KernelFilter:
     mean: np.ndarray
-    axes: np.ndarray  # (band, component): to the coordinates in which kernels are round
+    axes: np.ndarray  # (band, component)
     kernels: Kernels
-    targets: np.ndarray  # (target, component)
     rest_filters: np.ndarray  # (target, band): ⟨t, ·⟩ in the other directions
-    rest_power: np.ndarray  # (target,): ⟨t, t⟩ there
+    # Taking αt from a pixel adds α·slope − α²·curvature/2 to a kernel's log term. The slope is linear in the
+    # pixel's components, 1, and its ⟨t, ·⟩ in the other directions.
+    slope_factors: np.ndarray  # (target, component + 2, kernel)
+    curvatures: np.ndarray  # (target, kernel)
 
     def __call__(self, p: Projections) -> Scores:
-        score, alpha = np.empty((2, len(self.targets), len(p.pixels)))
-        step = max(SLAB_CELLS // len(self.kernels.precisions), 1)
+        score, alpha = np.empty((2, len(self.curvatures), len(p.pixels)))
+        step = max(SLAB_CELLS // len(self.kernels.centres), 1)
         for start in range(0, len(p.pixels), step):
             slab = slice(start, start + step)
             centred = p.pixels[slab] - self.mean
@@ -60,50 +67,36 @@ class KernelFilter:
             terms -= terms.max(axis=1, keepdims=True)
             weights = _exp(terms.copy())
             for index, rest in enumerate(self.rest_filters @ centred.T):
-                score[index, slab], alpha[index, slab] = self._test(index, points, rest, terms, weights)
+                slopes = np.column_stack([points, np.ones(len(points)), rest]) @ self.slope_factors[index]
+                score[index, slab], alpha[index, slab] = _test(terms, weights, slopes, self.curvatures[index])
         return Scores(score, alpha, 1.0)
 
-    def _test(
-        self, index: int, points: np.ndarray, rest: np.ndarray, terms: np.ndarray, weights: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """√(2·log ratio) and α. Taking αt from a pixel adds α·slope − α²·curvature/2 to each log term."""
-        target, precisions = self.targets[index], self.kernels.precisions
-        curvature = precisions * (target @ target) + self.rest_power[index]
-        pixel_parts = np.column_stack([points @ target, np.ones(len(points)), rest])
-        kernel_parts = np.vstack(
-            [precisions, -precisions * (self.kernels.centres @ target), np.ones(len(precisions))]
-        )
-        slopes = pixel_parts @ kernel_parts
-        # What one product with the kernels' weights should give: their sum, the curvature, the slope's parts.
-        summands = np.column_stack([np.ones(len(precisions)), curvature, kernel_parts.T])
 
-        def summed(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            sums = weights @ summands
-            return (
-                sums[:, 0],
-                np.einsum("ij,ij->i", sums[:, 2:], pixel_parts) / sums[:, 0],
-                sums[:, 1] / sums[:, 0],
-            )
-
-        # Start from the kernel that can explain the pixel best, and climb by mean shift.
-        best = np.argmax(terms + np.square(np.maximum(slopes, 0)) / (2 * curvature), axis=1)
-        following = np.maximum(slopes[np.arange(len(best)), best], 0) / curvature[best]
-        for _ in range(CLIMBS + 1):
-            alpha = following
-            moved = (
-                terms + (pixel_parts * alpha[:, None]) @ kernel_parts - np.outer(alpha * alpha / 2, curvature)
-            )
-            highest = moved.max(axis=1)
-            moved -= highest[:, None]
-            total, slope, bend = summed(_exp(moved))
-            following = np.maximum(slope / bend, 0)
-        total_at_zero, slope, bend = summed(weights)
-        gain = highest + np.log(total / total_at_zero)
-        # Where no α > 0 fits better, the slope at 0 goes on below zero, as amf does.
-        better = gain > 1e-12
-        return np.where(better, np.sqrt(2 * np.abs(gain)), slope / np.sqrt(bend)), np.where(
-            better, alpha, slope / bend
-        )
+def _test(
+    terms: np.ndarray, weights: np.ndarray, slopes: np.ndarray, curvature: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """√(2·log ratio) and α, from the kernels' (pixel, kernel) log terms and their exponentials."""
+    # Start from the kernel that can explain the pixel best, and climb by mean shift.
+    best = np.argmax(terms + np.square(np.maximum(slopes, 0)) / (2 * curvature), axis=1)
+    following = np.maximum(slopes[np.arange(len(best)), best], 0) / curvature[best]
+    for _ in range(CLIMBS + 1):
+        alpha = following
+        moved = np.multiply.outer(alpha / -2, curvature)
+        moved += slopes
+        moved *= alpha[:, None]
+        moved += terms
+        highest = moved.max(axis=1)
+        moved -= highest[:, None]
+        moved = _exp(moved)
+        following = np.maximum(np.einsum("ik,ik->i", moved, slopes) / (moved @ curvature), 0)
+    total = weights.sum(axis=1)
+    gain = highest + np.log(moved.sum(axis=1) / total)
+    # Where no α > 0 fits better, the slope at 0 goes on below zero, as amf does.
+    slope, bend = np.einsum("ik,ik->i", weights, slopes) / total, weights @ curvature / total
+    better = gain > 1e-12
+    return np.where(better, np.sqrt(2 * np.abs(gain)), slope / np.sqrt(bend)), np.where(
+        better, alpha, slope / bend
+    )
 
 
 def _exp(logs: np.ndarray) -> np.ndarray:
@@ -117,42 +110,46 @@ def fit(training: Training, kernels: int, components: int) -> KernelFilter:
     # In whitened coordinates, the leading components of the correlation matrix are the least of this one.
     scaled = whitener * np.sqrt(np.diag(training.scene.moments.covariance))
     leading = eigh(scaled @ scaled.T, subset_by_index=(0, min(components, len(whitener)) - 1))[1]
-    pool = max(POOL, kernels)
-    points = (training.sample.pixels[: pool + POOL // 4] - ellipsoid.mean) @ (whitener.T @ leading)
-    pool = max(len(points) * pool // (pool + POOL // 4), 1)
-    rounding, found = _place_kernels(points[:pool], kernels)
-    found = _best_bandwidth(found, points[pool:] @ rounding)
+    axes = whitener.T @ leading
+    points = (training.sample.pixels[: POOL + POOL // 4] - ellipsoid.mean) @ axes
+    pool = max(len(points) * 4 // 5, 1)
+    found = _best_bandwidth(_place_kernels(points[:pool], kernels), points[pool:])
+
     white_targets = training.request.targets_at(ellipsoid.mean) @ whitener.T
-    rest = white_targets - white_targets @ leading @ leading.T
+    targets = white_targets @ leading
+    rest = white_targets - targets @ leading.T
+    pulls = np.einsum("kab,tb->tak", found.precisions, targets)
+    at_centres = np.einsum("tak,ka->tk", pulls, found.centres)[:, None]
     return KernelFilter(
         ellipsoid.mean,
-        axes=whitener.T @ leading @ rounding,
-        kernels=found,
-        targets=white_targets @ leading @ rounding,
+        axes,
+        found,
         rest_filters=rest @ whitener,
-        rest_power=squared_norms(rest),
+        slope_factors=np.concatenate([pulls, -at_centres, np.ones_like(at_centres)], axis=1),
+        curvatures=np.einsum("tak,ta->tk", pulls, targets) + squared_norms(rest)[:, None],
     )
 
 
-def _place_kernels(points: np.ndarray, count: int) -> tuple[np.ndarray, Kernels]:
-    """A map that makes neighbourhoods round, and a kernel on the neighbourhood of each leading point."""
+def _place_kernels(points: np.ndarray, count: int) -> Kernels:
+    """A kernel on the neighbourhood of each of the first points."""
     components = points.shape[1]
-    neighbours = min(NEIGHBOURS, len(points) // 8 + 1)
-    rounding = np.eye(components)
+    identity, neighbours = np.eye(components), min(NEIGHBOURS, len(points) // 8 + 1)
+    usual = identity
+    # The second search is in the metric of the first one's neighbourhoods, in which clusters lie further apart.
     for _ in range(2):
-        mapped = points @ rounding
+        mapped = points @ np.linalg.inv(np.linalg.cholesky(usual)).T
         distances = squared_norms(mapped) - 2 * mapped[:count] @ mapped.T
-        near = mapped[np.argpartition(distances, neighbours - 1, axis=1)[:, :neighbours]]
+        near = points[np.argpartition(distances, neighbours - 1, axis=1)[:, :neighbours]]
         centres = near.mean(axis=1)
-        offsets = (near - centres[:, None]).reshape(-1, components)
-        variances, axes = np.linalg.eigh(offsets.T @ offsets / len(offsets))
-        step = axes / np.sqrt(variances + LEAST_VARIANCE * variances.mean() + 1e-6)
-        rounding = rounding @ step
-    spreads = np.square(offsets @ step).reshape(len(centres), -1).mean(axis=1)
-    return rounding, Kernels(centres @ step, 1 / (spreads + LEAST_VARIANCE))
+        offsets = near - centres[:, None]
+        covariances = offsets.transpose(0, 2, 1) @ offsets / neighbours
+        usual = covariances.mean(axis=0) + 1e-8 * identity
+    sizes = np.einsum("kab,ab->k", covariances, np.linalg.inv(usual))[:, None, None] / components
+    bandwidths = (1 - SHRINKAGE) * covariances + (SHRINKAGE * sizes + LEAST_VARIANCE) * usual
+    return Kernels(centres, np.linalg.inv(bandwidths))
 
 
 def _best_bandwidth(kernels: Kernels, held_out: np.ndarray) -> Kernels:
     """Widen all kernels by the factor under which pixels that placed none are likeliest."""
-    trials = [Kernels(kernels.centres, kernels.precisions / 2**power) for power in np.arange(-1, 4.5, 0.5)]
+    trials = [Kernels(kernels.centres, kernels.precisions / 2**power) for power in np.arange(0, 4.5, 0.5)]
     return max(trials, key=lambda trial: logsumexp(trial.log_terms(held_out), axis=1).sum())

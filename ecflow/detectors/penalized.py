@@ -19,9 +19,10 @@ REFINEMENTS = 10
 
 
 def penalized(p: Projections, sigma: float, alpha_floor: bool = True) -> Scores:
-    # Beyond these the limits are reached, and σ² might overflow.
-    free, sigma = modified(student, p, alpha_floor), min(max(sigma, 1e-30), 1e30)
-    path = _Path(p, free.alpha + free.beta - 1, sigma, alpha_floor)
+    alpha, beta = modified(student, p, alpha_floor).estimates()
+    # Beyond these the limits are long reached, and σ² might overflow.
+    sigma = min(max(sigma, 1e-30), 1e30)
+    path = _Path(p, alpha + beta - 1, sigma, alpha_floor)
     slopes = np.stack([path.slope(share) for share in STOPS])
     rising = slopes > 0
     rising[0], rising[-1] = True, False
@@ -32,7 +33,9 @@ def penalized(p: Projections, sigma: float, alpha_floor: bool = True) -> Scores:
         rival_path = _Path(_select(p, twin), path.end[twin], sigma, alpha_floor)
         rival = rival_path.scores(_peak(rival_path, slopes[:, twin], last[twin]))
         better = rival.score > best.score[twin]
-        for kept, other in zip(best[:3], rival[:3], strict=True):
+        for kept, other in zip(
+            (best.score, *best.estimates()), (rival.score, *rival.estimates()), strict=True
+        ):
             kept[twin] = np.where(better, other, kept[twin])
     return best
 

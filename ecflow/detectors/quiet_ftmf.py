@@ -13,6 +13,7 @@ from scipy.linalg import eigh
 from ecflow.backgrounds.projections import Projections
 from ecflow.detectors.base import Scores, Training
 from ecflow.detectors.baselines import TINY
+from ecflow.detectors.slabs import products
 
 PROBES = 4096
 AXES = 4
@@ -41,7 +42,7 @@ class QuietFilter:
         sigmas, across = _parts(p)
         alpha = np.clip(p.us / np.maximum(p.ss, TINY), 0, MAX_ALPHA)
         beta = 1 - alpha
-        expected = np.matmul(p.pixels, self.slope, dtype=np.float64)
+        expected = products(self.slope[None], p.pixels)[0]
         as_seen = self._log_density(sigmas, across, expected)
         unmixed = self._log_density(
             (sigmas - alpha * np.sqrt(p.ss)) / beta,

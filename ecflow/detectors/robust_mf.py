@@ -6,14 +6,17 @@ left out of the statistics; and each pixel is compared with the land cover that 
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, eigh
 from scipy.special import ndtri
 
 from ecflow.backgrounds.projections import Projections
+from ecflow.backgrounds.whitening import squared_norms
 from ecflow.detectors.base import Scores, Training
 from ecflow.detectors.baselines import TINY
+from ecflow.detectors.slabs import products
 
 LOADING = 4e-3
 LEAVE_OUT = 0.01
@@ -22,7 +25,6 @@ CLASSES = 4
 FIT_PIXELS = 16384
 CLUSTER_PIXELS = 4096
 CLUSTER_AXES = 8
-SLAB_PIXELS = 512
 # A class whose mean holds more of the target than this is the target, and no background.
 MOSTLY_TARGET = 0.5
 
@@ -32,24 +34,17 @@ class RobustFilter:
     """One affine filter for each class and target, on the pixels' square roots."""
 
     offset: np.ndarray  # (band,), added before the root
-    origin: np.ndarray  # (band,), subtracted after it
-    centres: np.ndarray  # (class, band)
-    filters: np.ndarray  # (class, band, target)
-    levels: np.ndarray  # (class, target)
+    # (class, 1 + target, band). A pixel's class is the one whose first filter gives most.
+    filters: np.ndarray
+    levels: np.ndarray  # (class, 1 + target), subtracted from what the filters give
 
     def __call__(self, p: Projections) -> Scores:
-        return Scores(self.score(p.pixels))
-
-    def score(self, pixels: np.ndarray) -> np.ndarray:
-        scores = np.empty((len(pixels), self.levels.shape[1]))
-        for start in range(0, len(pixels), SLAB_PIXELS):
-            roots = _roots(pixels[start : start + SLAB_PIXELS], self.offset)
-            roots -= self.origin
-            labels = _nearest(roots, self.centres)
-            for label, (filters, levels) in enumerate(zip(self.filters, self.levels, strict=True)):
-                members = np.flatnonzero(labels == label)
-                scores[start + members] = roots[members] @ filters - levels
-        return np.ascontiguousarray(scores.T)
+        found = products(np.concatenate(self.filters), p.pixels, partial(_roots, offset=self.offset))
+        found = found.T.reshape(-1, *self.levels.shape)
+        labels = np.argmax(found[:, :, 0] - self.levels[:, 0], axis=1)
+        rows = np.arange(len(labels)) * len(self.levels) + labels
+        own = found.reshape(-1, found.shape[2]).take(rows, axis=0) - self.levels.take(labels, axis=0)
+        return Scores(np.ascontiguousarray(own[:, 1:].T))
 
 
 def fit(
@@ -58,14 +53,15 @@ def fit(
     pixels = training.sample.pixels[:FIT_PIXELS]
     # Data that goes below zero is lifted well clear of it, where the root is nearly straight.
     lowest = pixels.min(axis=0, initial=0).astype(np.float64)
-    offset = 0.2 * np.abs(pixels[:CLUSTER_PIXELS], dtype=np.float64).mean() - 2 * lowest
-    roots = _roots(pixels, offset)
+    offset = 0.2 * np.abs(pixels[:CLUSTER_PIXELS], dtype=np.float32).mean(dtype=np.float64) - 2 * lowest
+    roots = _roots(pixels, offset).astype(np.float64)
     origin = roots.mean(axis=0)
     roots -= origin
     cover = _Cover(roots, origin, loading, classes)
     fits = [cover.fit(target, leave_out) for target in _roots(training.request.spectra, offset) - origin]
-    filters, levels = (np.stack(parts, axis=-1) for parts in zip(*fits, strict=True))
-    return RobustFilter(offset, origin, cover.centres, filters, levels)
+    nearness = cover.centres, squared_norms(cover.centres) / 2
+    filters, levels = (np.stack(parts, axis=1) for parts in zip(nearness, *fits, strict=True))
+    return RobustFilter(offset, filters, levels + filters @ origin)
 
 
 class _Cover:
@@ -119,12 +115,13 @@ class _Cover:
 
 
 def _roots(pixels: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    lifted = np.add(pixels, offset, dtype=np.float64, order="C")
-    return np.sqrt(np.maximum(lifted, 0, out=lifted), out=lifted)
+    """In float32, which is faster, and rounds a pixel alike wherever it lies in a tile."""
+    lifted = np.add(pixels, offset.astype(np.float32), dtype=np.float32, casting="unsafe")
+    return np.sqrt(lifted if lifted.min() >= 0 else np.maximum(lifted, 0), out=lifted)
 
 
 def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    return np.argmax(points @ centres.T - np.square(centres).sum(axis=1) / 2, axis=1)
+    return np.argmax(points @ centres.T - squared_norms(centres) / 2, axis=1)
 
 
 def _membership(labels: np.ndarray, classes: int) -> np.ndarray:

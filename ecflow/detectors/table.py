@@ -87,7 +87,7 @@ RECIPES: dict[str, Recipe] = {
     ),
     "np-amf": Recipe(
         fit=np_amf.fit,
-        parameters={"kernels": _count(np_amf.KERNELS, 4096), "components": _count(np_amf.COMPONENTS, 64)},
+        parameters={"kernels": _count(np_amf.KERNELS, 4096), "components": _count(np_amf.COMPONENTS, 32)},
         needs_distance=False,
         suits_gas=True,
         version=1,
