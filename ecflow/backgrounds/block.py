@@ -91,6 +91,22 @@ class Block:
             np.concatenate([source[:, run] for run in runs], axis=1, out=row)
         return replace(self, values=values, bands=np.arange(count))
 
+    def lines(self) -> tuple[np.ndarray, np.ndarray, int]:
+        """Rows of single bands as floats, the line of each band's first row, and the lines from row to row.
+
+        That is how band-sequential and line-interleaved files are read, so only other layouts are copied.
+        """
+        (height, width, count), dtype = self.values.shape, packed_type(self.values.dtype)
+        if self.values.dtype == dtype and self.values.flags.writeable:
+            if (planes := self.values.transpose(2, 0, 1)).flags.c_contiguous:
+                return planes.reshape(-1, width), self.bands * height, 1
+            if (rows := self.values.transpose(0, 2, 1)).flags.c_contiguous:
+                return rows.reshape(-1, width), self.bands, count
+        rows, runs = np.empty((height, len(self.bands), width), dtype), band_runs(self.bands)
+        for row, source in zip(rows, self.values, strict=True):
+            np.concatenate([source[:, run].T for run in runs], out=row)
+        return rows.reshape(-1, width), np.arange(len(self.bands)), len(self.bands)
+
     def pixels(self, positions: np.ndarray) -> np.ndarray:
         """The spectra at flat positions in the tile, as (n, band) in the type they were read in."""
         spectra = self.values[self.core][np.divmod(positions, self.tile_shape[1])]

@@ -31,7 +31,9 @@ class FittedLocal:
         training, step = np.ascontiguousarray(block.training), self.ring.step
         rows, columns = (kernel.Cells(*self._cells(block, axis)) for axis in (0, 1))
         work = kernel.workspace(frame, len(pixels), step)
-        albedo = self._albedo(block) if request.albedo else np.ones(block.tile_shape).ravel()
+        albedo = np.ones(block.tile_shape).ravel()
+        if request.albedo:
+            albedo = np.concatenate([rings.albedo() for rings in self.ring.means(block)])
         together, width = kernel.rows_together(frame.window, frame.guard, step), block.tile_shape[1]
         at_once = max(1, request.batch_pixels // (width * step * together)) * together
 
@@ -111,15 +113,6 @@ class FittedLocal:
         first = np.flatnonzero(np.diff(cell, prepend=-1))
         window, guard = np.ascontiguousarray(self.ring.starts_in(block, axis)[:, first])
         return first + core.start, np.append(first[1:], len(cell)) + core.start, window, guard
-
-    def _albedo(self, block: Block) -> np.ndarray:
-        block = block.packed()
-        pixels = block.values[block.core]
-        ratios = [
-            np.vecdot(pixels[rows], means) / np.vecdot(means, means)
-            for rows, means, _ in self.ring.means(block)
-        ]
-        return np.concatenate(ratios).ravel()
 
 
 class Local(Windowed):

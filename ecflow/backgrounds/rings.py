@@ -3,11 +3,13 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ecflow.backgrounds.base import Background, Context, whole_number
 from ecflow.backgrounds.block import SLAB_PIXELS, Block
+from ecflow.backgrounds.whitening import row_products, squared_norms
 from ecflow.errors import EcflowError
 
 # A default ring holds this many pixels a band, which keeps the loss from estimating R near 1 dB.
@@ -18,11 +20,28 @@ BLOCK_BYTES, MOST_BLOCK_BYTES = 240 * 2**20, 700 * 2**20
 LEAST_TILE = 32
 
 
+class RingMeans(NamedTuple):
+    """For n of a tile's pixels. An empty ring's mean is NaN."""
+
+    positions: np.ndarray
+    counts: np.ndarray
+    means: np.ndarray  # (n, band)
+    residuals: np.ndarray  # x − μ
+
+    def albedo(self) -> np.ndarray:
+        """x'μ / μ'μ."""
+        return 1 + row_products(self.residuals, self.means) / squared_norms(self.means)
+
+
 @dataclass(frozen=True)
 class Ring:
     window: int
     guard: int  # as widened by the step
     step: int
+
+    @property
+    def sides(self) -> tuple[int, int]:
+        return self.window, self.guard
 
     @property
     def pixels(self) -> int:
@@ -31,7 +50,7 @@ class Ring:
     def starts(self, positions: np.ndarray, size: int) -> np.ndarray:
         """Where the window (row 0) and the guard (row 1) of each position start, on an axis of this size."""
         centres = positions // self.step * self.step + self.step // 2
-        return np.array([np.clip(centres - side // 2, 0, size - side) for side in (self.window, self.guard)])
+        return np.array([np.clip(centres - side // 2, 0, size - side) for side in self.sides])
 
     def reach(self, start: int, stop: int, size: int) -> tuple[int, int]:
         first, last = self.starts(np.array([start, stop - 1]), size)[0]
@@ -42,26 +61,36 @@ class Ring:
         origin, core = block.origin[axis], block.core[axis]
         return self.starts(np.arange(core.start, core.stop) + origin, block.scene_shape[axis]) - origin
 
-    def means(self, block: Block) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """A few of the tile's rows at a time: those rows, their ring means on (y, x, band), and their counts."""
-        from ecflow.kernels.ring_means import slide_across, slide_down
+    def counts(self, block: Block) -> np.ndarray:
+        """The pixels in each of the tile's rings."""
+        table = np.pad(
+            block.training.cumsum(axis=0, dtype=np.int32).cumsum(axis=1, dtype=np.int32), ((1, 0), (1, 0))
+        )
+        squares = []
+        for top, left, side in zip(
+            self.starts_in(block, 0), self.starts_in(block, 1), self.sides, strict=True
+        ):
+            across = table[top + side] - table[top]
+            squares.append(across[:, left + side] - across[:, left])
+        return squares[0] - squares[1]
 
-        pixels, training = block.packed().values, np.ascontiguousarray(block.training)
-        (height, width), bands, sides = block.tile_shape, pixels.shape[2], (self.window, self.guard)
-        tops, lefts = self.starts_in(block, 0), self.starts_in(block, 1)
-        sums, counts = np.empty((2, pixels.shape[1], bands)), np.empty((2, pixels.shape[1]), np.int64)
-        scratch, at, slab_rows = np.empty(bands), [-1, -1], max(1, SLAB_PIXELS // width)
+    def means(self, block: Block) -> Iterator[RingMeans]:
+        """The tile's rings, a few rows at a time."""
+        from ecflow.kernels.ring_means import ring_means
+
+        layout, training, counts = block.lines(), np.ascontiguousarray(block.training), self.counts(block)
+        (height, width), bands = block.tile_shape, len(block.bands)
+        tops, lefts = np.c_[[-1, -1], self.starts_in(block, 0)], self.starts_in(block, 1)
+        state = np.empty((bands, 2, training.shape[1])), np.empty((2, training.shape[1] + 1))
+        scales, slab_rows = 1 / np.where(counts, counts, np.nan), max(1, SLAB_PIXELS // width)
         for first in range(0, height, slab_rows):
-            rows = range(first, min(first + slab_rows, height))
-            means, sizes = np.empty((len(rows), width, bands)), np.empty((len(rows), width), np.int64)
-            for index, row in enumerate(rows):
-                for square, side in enumerate(sides):
-                    slide_down(
-                        sums[square], counts[square], pixels, training, at[square], tops[square, row], side
-                    )
-                    at[square] = tops[square, row]
-                slide_across(sums, counts, lefts, sides, scratch, means[index], sizes[index])
-            yield slice(rows.start, rows.stop), means, sizes
+            stop = min(first + slab_rows, height)
+            means, residuals = (np.empty((bands, stop - first, width)) for _ in range(2))
+            corner = block.core[0].start + first, block.core[1].start
+            geometry = tops[:, first : stop + 1].copy(), lefts, self.sides, corner, scales[first:stop]
+            ring_means(*layout, training, *geometry, *state, means, residuals)
+            flat = (array.reshape(bands, -1).T for array in (means, residuals))
+            yield RingMeans(np.arange(first * width, stop * width), counts[first:stop].ravel(), *flat)
 
     def covariances(self, block: Block) -> np.ndarray:
         """The covariance of each of the tile's rings, on (y, x, band, band); NaN for an empty one."""

@@ -9,29 +9,22 @@ from ecflow.backgrounds.block import Block, Quality
 from ecflow.backgrounds.ellipsoid import Batches, batched
 from ecflow.backgrounds.moments import Moments
 from ecflow.backgrounds.projections import Projections, Request
-from ecflow.backgrounds.rings import Ring, Windowed
+from ecflow.backgrounds.rings import Ring, RingMeans, Windowed
 from ecflow.backgrounds.sample import Sample, drawn
 from ecflow.backgrounds.scene_model import SceneModel
 from ecflow.backgrounds.survey import Tally
 from ecflow.backgrounds.tail import estimate_nu
-from ecflow.backgrounds.whitening import Whitener, squared_norms
+from ecflow.backgrounds.whitening import Whitener, row_products, squared_norms
 from ecflow.errors import EcflowError, warn
 
 
-def _residuals(
-    ring: Ring, block: Block, chosen: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Slabs of the chosen pixels whose ring is not empty: positions, x − μ and μ."""
-    block = block.packed()
-    pixels, chosen, width = block.values[block.core], chosen[block.core], block.tile_shape[1]
-    for rows, means, counts in ring.means(block):
-        keep = (chosen[rows] & (counts > 0)).ravel()
-        residuals = (pixels[rows] - means).reshape(len(keep), -1)
-        positions, means = np.arange(rows.start * width, rows.stop * width), means.reshape(residuals.shape)
-        if keep.all():
-            yield positions, residuals, means
-        elif keep.any():
-            yield positions[keep], residuals[keep], means[keep]
+def _with_rings(ring: Ring, block: Block, chosen: np.ndarray) -> Iterator[RingMeans]:
+    """The chosen pixels whose ring is not empty."""
+    chosen = chosen[block.core].ravel()
+    for rings in ring.means(block):
+        keep = chosen[rings.positions] & (rings.counts > 0)
+        if keep.any():
+            yield rings if keep.all() else RingMeans(*(field[keep] for field in rings))
 
 
 @dataclass(frozen=True)
@@ -47,7 +40,7 @@ class FittedSemiLocal:
             return
         left = chosen[block.core].flatten()
         white = self.whitener(request.spectra)
-        measured = (self._measure(*slab, white, request) for slab in _residuals(self.ring, block, chosen))
+        measured = (self._measure(rings, white, request) for rings in _with_rings(self.ring, block, chosen))
         for positions, distance, um, mm, albedo, ut, tm, tt in batched(measured, request):
             left[positions] = False
             products = distance, um, mm, ut, tm, tt, tt - 2 * tm + mm
@@ -56,10 +49,9 @@ class FittedSemiLocal:
             block.slabs_at(np.flatnonzero(left)), request, Quality.THIN_BACKGROUND
         )
 
-    def _measure(
-        self, positions: np.ndarray, u: np.ndarray, mean: np.ndarray, white: np.ndarray, request: Request
-    ) -> tuple[np.ndarray, ...]:
-        albedo = 1 + np.vecdot(u, mean) / squared_norms(mean) if request.albedo else np.ones(len(u))
+    def _measure(self, rings: RingMeans, white: np.ndarray, request: Request) -> tuple[np.ndarray, ...]:
+        positions, _, mean, u = rings
+        albedo = rings.albedo() if request.albedo else np.ones(len(u))
         gases = (
             [self.whitener.consume(mean * absorption) for absorption in request.spectra]
             if request.gas
@@ -67,13 +59,13 @@ class FittedSemiLocal:
         )
         u, mean = self.whitener.consume(u), self.whitener.consume(mean)
         if gases:
-            ut, tm, tt = np.array([[np.vecdot(t, other) for other in (u, mean, t)] for t in gases]).swapaxes(
-                0, 1
-            )
+            ut, tm, tt = np.array(
+                [[row_products(t, other) for other in (u, mean, t)] for t in gases]
+            ).swapaxes(0, 1)
         else:
             ut, tm = white @ u.T, white @ mean.T
             tt = np.broadcast_to(squared_norms(white)[:, None], ut.shape)
-        return positions, squared_norms(u), np.vecdot(u, mean), squared_norms(mean), albedo, ut, tm, tt
+        return positions, squared_norms(u), row_products(u, mean), squared_norms(mean), albedo, ut, tm, tt
 
 
 class SemiLocal(Windowed):
@@ -84,7 +76,7 @@ class SemiLocal(Windowed):
         samples = []
 
         def slabs() -> Iterator[np.ndarray]:
-            for positions, residuals, _ in _residuals(self.ring, block, block.training):
+            for positions, _, _, residuals in _with_rings(self.ring, block, block.training):
                 rows, columns = block.scene_positions(positions)
                 samples.append(Sample(rows, columns, residuals)[drawn(rows, columns, rate)])
                 yield residuals

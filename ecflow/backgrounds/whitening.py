@@ -60,5 +60,9 @@ class Whitener:
         return np.concatenate([np.empty(0), *(squared_norms(self.consume(slab)) for slab in slabs)])
 
 
+def row_products(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", one, other)
+
+
 def squared_norms(rows: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", rows, rows)
+    return row_products(rows, rows)

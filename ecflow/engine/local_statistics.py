@@ -55,10 +55,10 @@ def build_local_statistics(pixels: Pixels, windowed: Windowed) -> xr.Dataset:
 
 def _means(unread: Unread, used: np.ndarray, ring: Ring) -> tuple[np.ndarray, np.ndarray]:
     block = unread.read_valid(used)
-    means, counts = np.full((*block.tile_shape, len(used)), np.nan), np.empty(block.tile_shape, np.int64)
-    for rows, slab, sizes in ring.means(block):
-        means[rows][..., used], counts[rows] = slab, sizes
-    return means, counts
+    means = np.full((*block.tile_shape, len(used)), np.nan)
+    for rings in ring.means(block):
+        means.reshape(-1, len(used))[np.ix_(rings.positions, used)] = rings.means
+    return means, ring.counts(block).astype(np.int64)
 
 
 def _covariances(unread: Unread, used: np.ndarray, ring: Ring) -> np.ndarray:

@@ -83,7 +83,7 @@ class _Piece:
     destination: tuple[slice, ...]
 
     def compute(self, shared: dict[Key, Any]) -> np.ndarray:
-        chunk = dask.core.get(self.tasks, self.key, dict(shared)) if self.tasks else shared[self.key]
+        chunk = dask.core.get(self.tasks, [self.key], dict(shared))[0] if self.tasks else shared[self.key]
         return plain_array(chunk[self.inside])
 
 
