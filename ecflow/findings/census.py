@@ -3,6 +3,7 @@
 Both merge exactly, so no chunking changes them, and neither grows with the scene.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,8 +11,11 @@ import numpy as np
 
 from ecflow.findings.fold import Chunk
 
-# A bin is a run of float32 values that share their leading bits: 128 bins an octave, at any scale.
-_DROPPED_BITS = 16
+# The bits that a histogram drops: 128 bins an octave, or 8192.
+COARSE, FINE = 16, 10
+# A census keeps at least so many of the highest pixels.
+EXACT_RANKS = 2048
+
 _MAGNITUDE = 0x7FFFFFFF
 _LARGEST = np.finfo(np.float32).max
 
@@ -46,30 +50,46 @@ class Pixels:
 
 @dataclass(frozen=True)
 class Histogram:
+    """A bin is a run of float32 values that differ only in their last bits, so any scale of score will do."""
+
     bins: np.ndarray  # those in use, ascending
     counts: np.ndarray
+    dropped_bits: int
 
     @classmethod
-    def of_sorted(cls, scores: np.ndarray) -> "Histogram":
-        bins = _ordinal(scores.view(np.int32)) >> _DROPPED_BITS
-        starts = np.flatnonzero(np.r_[True, bins[1:] != bins[:-1]][: len(bins)])
-        return cls(bins[starts].astype(np.int16), np.diff(starts, append=len(bins)))
+    def of(cls, scores: np.ndarray, dropped_bits: int = COARSE) -> "Histogram":
+        return cls.of_sorted(ascending(comparable(scores)), dropped_bits)
 
     @classmethod
-    def merge(cls, parts: list["Histogram"]) -> "Histogram":
-        bins = np.concatenate([part.bins for part in parts]).astype(np.intp)
-        lowest = bins.min(initial=0)
-        counts = np.bincount(bins - lowest, np.concatenate([part.counts for part in parts]))
-        used = np.flatnonzero(counts)
-        return cls((used + lowest).astype(np.int16), counts[used].astype(np.int64))
+    def of_sorted(cls, scores: np.ndarray, dropped_bits: int = COARSE) -> "Histogram":
+        # Bins change where the leading bits do, whatever the sign.
+        starts = _run_starts(scores.view(np.int32) >> dropped_bits)
+        bins = _ordinal(scores[starts].view(np.int32)) >> dropped_bits
+        return cls(bins, np.diff(starts, append=len(scores)), dropped_bits)
+
+    @classmethod
+    def merge(cls, parts: Sequence["Histogram"]) -> "Histogram":
+        bins = np.concatenate([part.bins for part in parts])
+        order = np.argsort(bins, kind="stable")
+        starts = _run_starts(bins[order])
+        counts = np.add.reduceat(np.concatenate([part.counts for part in parts])[order], starts)
+        return cls(bins[order[starts]], counts, parts[0].dropped_bits)
 
     @cached_property
+    def count(self) -> int:
+        return int(self.counts.sum())
+
+    def above(self, scores: np.ndarray | float) -> np.ndarray:
+        """How many scores are higher. Within a bin they are taken to be evenly spread."""
+        return np.interp(scores, *self.survival) if self.count else np.zeros(np.shape(scores))
+
+    @property
     def survival(self) -> tuple[np.ndarray, np.ndarray]:
-        """The edges of the bins, ascending, and how many scores lie above each."""
-        low = self.bins.astype(np.int32) << _DROPPED_BITS
-        edges = _ordinal(np.c_[low, low + (2**_DROPPED_BITS - 1)].ravel()).view(np.float32)
+        """The ends of the bins, ascending, and how many scores lie above each."""
+        low = self.bins << self.dropped_bits
+        ends = _ordinal(np.c_[low, low + (2**self.dropped_bits - 1)].ravel()).view(np.float32)
         at_least = np.cumsum(self.counts[::-1])[::-1]
-        return edges.astype(float), np.c_[at_least, at_least - self.counts].ravel().astype(float)
+        return ends.astype(float), np.c_[at_least, at_least - self.counts].ravel().astype(float)
 
 
 @dataclass(frozen=True)
@@ -79,20 +99,25 @@ class Census:
     floor: float
     highest: np.ndarray  # the highest scores, descending; unlike `top`, with those that tie at the floor
 
-    @cached_property
-    def count(self) -> int:
-        return int(self.histogram.counts.sum())
+    @classmethod
+    def of(cls, scores: np.ndarray) -> "Census":
+        """Of one map in memory."""
+        height, width = scores.shape
+        return take_census(Chunk({"score": scores}, (slice(0, height), slice(0, width))), EXACT_RANKS, width)[
+            0
+        ]
 
-    def above(self, scores: np.ndarray | float) -> np.ndarray:
-        """About how many pixels score higher."""
-        return np.interp(scores, *self.histogram.survival)
+    @property
+    def count(self) -> int:
+        return self.histogram.count
 
     def at_rank(self, ranks: np.ndarray) -> np.ndarray:
-        """The score of each rank, where 1 is the highest. Beyond the pixels kept, it is interpolated."""
-        edges, above = self.histogram.survival
-        smooth = np.interp(-np.log(ranks - 0.5), -np.log(np.maximum(above, 0.1)), edges)
-        exact = self.highest[np.minimum(ranks, len(self.highest)).astype(int) - 1]
-        return np.where(ranks <= len(self.highest), exact, np.minimum(smooth, self.highest[-1]))
+        """The score of each rank, where 1 is the highest. Past `EXACT_RANKS` it is interpolated."""
+        ends, above = self.histogram.survival
+        known = self.highest[:EXACT_RANKS]
+        smooth = np.interp(-np.log(ranks - 0.5), -np.log(np.maximum(above, 0.1)), ends)
+        exact = known[np.minimum(ranks, len(known)).astype(int) - 1]
+        return np.where(ranks <= len(known), exact, np.minimum(smooth, known[-1]))
 
 
 def take_census(chunk: Chunk, keep: int, width: int) -> list[Census]:
@@ -101,8 +126,7 @@ def take_census(chunk: Chunk, keep: int, width: int) -> list[Census]:
     found = []
     for index in np.ndindex(maps.shape[:-2]):
         scores = comparable(maps[index]).ravel()
-        ordered = np.sort(scores)
-        ordered = ordered[: np.searchsorted(ordered, np.float32(np.nan))]
+        ordered = ascending(scores)
         floor = float(ordered[-keep]) if len(ordered) >= keep else -np.inf
         top = Pixels.of(chunk, index, np.flatnonzero(scores > floor), width)
         found.append(Census(Histogram.of_sorted(ordered), top, floor, ordered[: -keep - 1 : -1].copy()))
@@ -122,6 +146,16 @@ def merge_censuses(parts: list[list[Census]], keep: int) -> list[Census]:
 def comparable(scores: np.ndarray) -> np.ndarray:
     """As finite float32 or NaN, with one zero and not two."""
     return np.clip(scores, -_LARGEST, _LARGEST).astype(np.float32, copy=False) + np.float32(0)
+
+
+def ascending(scores: np.ndarray) -> np.ndarray:
+    """Flat and sorted, without NaN."""
+    ordered = np.sort(scores, axis=None)
+    return ordered[: np.searchsorted(ordered, np.float32(np.nan))]
+
+
+def _run_starts(values: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]])[: len(values)])
 
 
 def _ordinal(bits: np.ndarray) -> np.ndarray:

@@ -71,6 +71,12 @@ def layers(result: xr.Dataset, names: Sequence[str]) -> dict[str, xr.Variable]:
     }
 
 
+def is_unwritten(result: xr.Dataset) -> bool:
+    """Whether each read of the scores runs the detection again."""
+    graph = result["score"].data.dask if result["score"].chunks else None
+    return any(str(name).startswith("ecflow-") for name in getattr(graph, "layers", ()))
+
+
 def _position(name: str, known: list[str], dim: str) -> int:
     def plain(text: str) -> str:
         return text.lower().replace(" ", "").replace("_", "-")

@@ -12,7 +12,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from ecflow.errors import EcflowError, warn
-from ecflow.findings.census import Census, merge_censuses, take_census
+from ecflow.findings.census import EXACT_RANKS, Census, merge_censuses, take_census
 from ecflow.findings.fold import Chunk, Fold, by_map, compute
 from ecflow.findings.maps import Names, as_result, labels, layers, select
 from ecflow.findings.objects import Objects
@@ -20,8 +20,8 @@ from ecflow.findings.table import detection_table
 from ecflow.findings.tail import LEAST_PIXELS, Tail, fit_tail
 
 DEFAULT_PFA = 1e-5
-# The highest pixels of a map that the first read keeps. If more pass the threshold, the map is read again.
-KEPT_PIXELS, MOST_KEPT_PIXELS = 2048, 2**17
+# The first read keeps the highest pixels of a map. If more than those pass the threshold, it is read again.
+MOST_KEPT_PIXELS = 2**17
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Search:
         """Lazy, so that a caller can compute other things from the same read of the result."""
         height, width = self.result.sizes["y"], self.result.sizes["x"]
         expected = 0 if self.threshold is not None else int(2 * self.pfa * height * width)
-        keep = KEPT_PIXELS + min(expected, MOST_KEPT_PIXELS)
+        keep = EXACT_RANKS + min(expected, MOST_KEPT_PIXELS)
         return Fold(
             self.layers,
             partial(take_census, keep=keep, width=width),

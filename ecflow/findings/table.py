@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from ecflow.errors import EcflowError
 from ecflow.findings.maps import labels
 from ecflow.geo import crs_of, locate
 
@@ -41,13 +43,33 @@ def detection_table(search: "Search", findings: dict[tuple[int, ...], "Finding"]
     table = pd.DataFrame({name: columns.get(name, missing) for name in dict.fromkeys([*COLUMNS, *layers])})
     table.attrs = {
         "crs": crs_of(result),
-        "georeferenced": crs_of(result) is not None or {"lon", "lat"} <= set(result.coords),
+        "georeferenced": is_georeferenced(result),
         "calibration": [
             {"detector": detectors[d], "target": targets[t], **_calibration(search, finding)}
             for (d, t), finding in findings.items()
         ],
     }
     return table
+
+
+def is_georeferenced(result: xr.Dataset) -> bool:
+    return crs_of(result) is not None or {"lon", "lat"} <= set(result.coords)
+
+
+def check_detections(table: Any, result: xr.Dataset) -> None:
+    """Refuse a table that cannot have come from this result."""
+    if not isinstance(table, pd.DataFrame) or not {"target", "detector", "row", "col"} <= set(table.columns):
+        raise EcflowError(
+            "detections must be a table from find, with its target, detector, row and col columns."
+        )
+    named = all(set(table[dim]) <= set(labels(result, dim)) for dim in ("detector", "target"))
+    inside = all(
+        table[name].between(0, result.sizes[dim] - 1).all() for name, dim in (("row", "y"), ("col", "x"))
+    )
+    if not (named and inside):
+        raise EcflowError(
+            "The detections name pixels, detectors or targets that this result lacks. Run find on it."
+        )
 
 
 def _columns(

@@ -2,45 +2,71 @@
 
 The model gives a score as a function of z, the Gaussian deviate of its false-alarm probability:
 
-    score = a + b·g(z)^power,   g(z) = √((exp(h·z²) − 1)/h)
+    T(score) = a + b·√((exp(h·z²) − 1)/h)
 
-h = 0 is a Gaussian tail, h > 0 is close to Student's t with 1/h degrees of freedom, and h < 0 is bounded, as
-`ace` is. Power 2 suits log likelihood ratios. The evidence is the gaps between scores at a ladder of ranks:
-these are independent gamma variates, which gives b in closed form.
+h = 0 is a Gaussian tail, h > 0 is close to Student's t with 1/h degrees of freedom, and h < 0 is bounded. T is
+one of a few changes of scale that make a kind of score t-like. The evidence is the gaps between the scores at a
+ladder of ranks: these are independent gamma variates, which gives b in closed form.
 
-Targets are part of the model. A hypothesis names a rung of the ladder and how many of the pixels above it are
-targets. The gaps above that rung are then left free, at a price, and the ranks below count background pixels
-only. All hypotheses are averaged by their posterior weight.
+Targets are part of the model. A hypothesis names a rung of the ladder, and how many of the pixels above it are
+targets. The gaps above that rung then follow a bump of targets, or are left free at a price, and the ranks below
+count background pixels only. All hypotheses, shapes and scales are averaged by their posterior weight.
+Targets that stand clear of the background, beyond a valley, are taken off first.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ecflow.findings.census import Census
+from ecflow.findings.census import EXACT_RANKS, Census
 
 LEAST_PIXELS = 50
 
-# The ladder starts at this share of a small scene, at this rank of a larger one, and at this share of a vast one.
-_START_SHARE, _START_RANK, _LEAST_START_SHARE = 0.35, 8000, 0.02
+# The ladder starts at this share of a small scene, this rank of a larger one, and this share of a vast one.
+_START_SHARE, _START_RANK, _LEAST_START_SHARE = 0.25, 6000, 0.02
 _RUNG_RATIO = 1.4
-# No gap is trusted to follow the model more closely than this, however many pixels it holds.
-_MODEL_ERROR = 0.04
+# No gap is trusted to follow the model more closely than this, however many pixels it holds. The second
+# term is times the share of the scene above the gap: the model is for tails, and fits the bulk less well.
+_MODEL_ERROR, _BULK_ERROR = 0.04, 0.4
+# A valley: the pixels on either side of a rank lie so many times further apart than an exponential tail's.
+_VALLEY_PIXELS, _VALLEY_DEPTH, _LEAST_ABOVE_VALLEY = 6, 8.0, 40
 _MOST_TARGETS = 0.5  # of the pixels on the ladder
-_BACKGROUND_SHARES = np.array([1, 0.8, 0.6, 0.45, 0.3, 0.2, 0.12, 0.07, 0.035, 0.015, 0.005])
-# In nats: of there being targets at all, and of each gap that they excuse.
-_PRICE_OF_TARGETS, _PRICE_OF_GAP = 3.0, 1.0
+_BACKGROUND_SHARES = (1, 0.8, 0.6, 0.45, 0.3, 0.2, 0.12, 0.07, 0.035, 0.015, 0.005)  # of those above a rung
+# In nats: of there being targets at all, of each gap that is left free, and of a law for the targets' gaps.
+_PRICE_OF_TARGETS, _PRICE_OF_GAP, _PRICE_OF_BUMP = 3.0, 0.9, 4.0
 _H = np.r_[np.arange(-0.3, -0.1, 0.025), np.arange(-0.1, 0.2, 0.0125), np.arange(0.2, 0.61, 0.04)]
-_SHAPES = np.array([(h, power) for power in (1, 2) for h in _H])
 _TYPICAL_H, _SPREAD_OF_H = 0.02, 0.05
 
-# The fit is tabulated out to z = 8, a probability of 6e-16. Beyond, z grows by the log of the score, so that
+# The fit is tabulated out to z = 8, a probability of 6e-16. Beyond, z grows with the log of the score, so that
 # no probability underflows, and the strongest objects still rank in order.
 _LAST_Z, _KNOTS, _Z_PER_LOG = 8.0, 160, 0.2
 # A generalised likelihood ratio is 0, to rounding, wherever no target fits better than none.
 _ZERO = 1e-9
+
+
+class _Scale(NamedTuple):
+    suits: Callable[[np.ndarray], bool]
+    forth: Callable[[np.ndarray], np.ndarray]
+    back: Callable[[np.ndarray], np.ndarray]
+    favour: float = 0.0  # in nats, where it suits
+
+
+_SCALES = (
+    _Scale(lambda rungs: True, np.asarray, np.asarray),
+    # A log likelihood ratio, or a squared distance.
+    _Scale(lambda rungs: rungs[0] >= 0, np.sqrt, np.square),
+    # A cosine, such as `ace`. Small scores hardly change, and large ones stop short of 1 for a reason.
+    _Scale(
+        lambda rungs: np.abs(rungs).max() <= 1,
+        lambda cosine: cosine / np.sqrt(1 + 1e-7 - cosine * cosine),
+        lambda ratio: ratio / np.sqrt(1 + ratio * ratio),
+        favour=6.0,
+    ),
+)
 
 
 @dataclass(frozen=True)
@@ -68,7 +94,7 @@ class Tail:
 
     @property
     def _last_slope(self) -> float:
-        return (self.scores[-1] - self.scores[-2]) / (self.deviates[-1] - self.deviates[-2])
+        return max(self.scores[-1] - self.scores[-2], 1e-30) / (self.deviates[-1] - self.deviates[-2])
 
 
 def fit_tail(census: Census) -> Tail | None:
@@ -76,26 +102,43 @@ def fit_tail(census: Census) -> Tail | None:
     count = census.count
     if count < LEAST_PIXELS:
         return None
+    positive, not_negative = census.histogram.above(np.array([_ZERO, -_ZERO]))
+    usable = 0.8 * (positive if not_negative - positive > 0.05 * count else count)
+    if usable < _START_SHARE * LEAST_PIXELS:
+        return _likelihood_ratio_bound(count, positive)
     start = min(_START_SHARE * count, max(_START_RANK, _LEAST_START_SHARE * count))
-    positive, not_negative = census.above(np.array([_ZERO, -_ZERO]))
-    if not_negative - positive > 0.05 * count:
-        start = min(start, 0.8 * positive)
-        if start < _START_SHARE * LEAST_PIXELS:
-            return _likelihood_ratio_bound(count, positive)
-    ladder = _ladder(count, int(start))
-    rungs = census.at_rank(ladder.ranks)
+    obvious = _above_a_valley(census, int(min(usable, max(start, EXACT_RANKS)) / 4))
+    ladder = _ladder(count, int(min(start, usable - obvious)))
+    rungs = census.at_rank(ladder.ranks + obvious)
     if rungs[-1] <= rungs[0]:
         return None
-    deviates, slopes, targets = ladder.fit(np.diff(rungs))
-    scores = rungs[0] + np.r_[0, np.cumsum(slopes * np.diff(deviates))]
+    upper = ladder.fit(rungs)
     # Below the ladder the scene speaks for itself.
-    lower = np.unique(np.linspace(ladder.ranks[0], count, 40).astype(int))[:0:-1]
-    lower_deviates = -ndtri((lower - 0.5 - targets) / (count - targets))
-    return Tail(np.r_[census.at_rank(lower), scores], np.r_[lower_deviates, deviates], count, targets)
+    lower = np.unique(np.linspace(ladder.ranks[0] + obvious, count, 40).astype(int))[:0:-1]
+    targets = obvious + upper.set_aside
+    shares = (lower - targets - 0.45) / (count - obvious)
+    deviates = np.minimum(-ndtri(shares), upper.deviates[0])
+    return Tail(np.r_[census.at_rank(lower), upper.scores], np.r_[deviates, upper.deviates], count, targets)
+
+
+def _above_a_valley(census: Census, most: int) -> int:
+    """How many pixels lie above a stretch of scores that is far emptier than any tail would leave it."""
+    if most <= _LEAST_ABOVE_VALLEY:
+        return 0
+    ranks = np.arange(_LEAST_ABOVE_VALLEY, min(most, EXACT_RANKS - _VALLEY_PIXELS))
+    upper, lower = (census.highest[ranks + side * _VALLEY_PIXELS - 1].astype(float) for side in (-1, 1))
+    # In an exponential tail, both of these are its scale.
+    here = (upper - lower) * ranks / (2 * _VALLEY_PIXELS)
+    further_in = census.at_rank(2 * ranks) - census.at_rank(4 * ranks)
+    depth = np.divide(here, further_in / np.log(2), out=np.zeros(len(ranks)), where=further_in > 0)
+    if depth.max() < _VALLEY_DEPTH:
+        return 0
+    around = ranks[depth.argmax()] + np.arange(-_VALLEY_PIXELS, _VALLEY_PIXELS + 1)
+    return int(around[np.diff(census.highest[around - 1].astype(float)).argmin()])
 
 
 def _likelihood_ratio_bound(count: int, positive: float) -> Tail:
-    """With almost every score at 0 there is no tail to fit, but a likelihood ratio beats eˢ at most e⁻ˢ of the time."""
+    """With almost every score at 0 there is no tail to fit. A likelihood ratio's falls as exp(−score)."""
     share = max(positive, 1) / count
     deviates = np.linspace(-ndtri(share), _LAST_Z, _KNOTS)
     scores = _ZERO + np.log(share / ndtr(-deviates)).clip(0)
@@ -103,66 +146,93 @@ def _likelihood_ratio_bound(count: int, positive: float) -> Tail:
 
 
 class _Ladder:
-    """All that depends on the number of pixels alone. The tables are on (targets, shape, gap)."""
+    """All that depends on the number of pixels alone."""
 
     def __init__(self, count: int, start: int) -> None:
         steps = round(np.log(start) / np.log(_RUNG_RATIO))
         self.count = count
         self.ranks = np.unique(np.geomspace(1, start, steps + 1).round().astype(int))[::-1]
         held = -np.diff(self.ranks)
-        self.weights = held / (1 + held * _MODEL_ERROR**2)
+        weights = held / (1 + held * (_MODEL_ERROR + _BULK_ERROR * self.ranks[1:] / count) ** 2)
 
-        rungs = np.flatnonzero(self.ranks <= _MOST_TARGETS * start)
         hypotheses = [(len(held), 0.0)] + [
-            (rung, self.ranks[rung] * (1 - share))
-            for rung in rungs
+            (rung, rank * (1 - share))
+            for rung, rank in enumerate(self.ranks[:-1])
             for share in _BACKGROUND_SHARES
-            if self.ranks[rung] * share >= 0.9 and rung < len(held)
+            if rank <= _MOST_TARGETS * start and rank * share >= 0.9
         ]
-        cuts, self.targets = np.array(hypotheses).T
-        self.fitted = np.arange(len(held)) < cuts[:, None]
-        background_ranks = np.maximum(self.ranks - self.targets[:, None], 0.9)
-        z = -ndtri((background_ranks - 0.45) / (count - self.targets[:, None]))
-        gaps = np.diff(_curve(z[:, None, :], _SHAPES[:, :1], _SHAPES[:, 1:]))
-        gaps = np.where(self.fitted[:, None, :], np.maximum(gaps, 1e-12), 1)
-        weights = (self.weights * self.fitted)[:, None, :]
-        self.total = weights.sum(axis=-1)
-        self.scale_from_gaps = weights / gaps / self.total[..., None]
+        cuts, targets = np.array(hypotheses).T[..., None]
+        self.targets = targets[:, 0]
+        below = np.arange(len(held)) < cuts
+        z = _deviate(np.maximum(self.ranks - targets, 0.9), count - targets)
+        self.background = _Gaps(np.diff(_curves(z[:, None, :])), weights * below)
+        # Targets of one strength make a bell, and targets of all strengths a plateau.
+        among_targets = ~below & (self.ranks[:-1] <= 0.85 * targets)
+        share_above = np.minimum((self.ranks - 0.45) / np.maximum(targets, 1), 0.99)
+        self.bump = _Gaps(
+            -np.diff(np.stack([ndtri(share_above), share_above], axis=1)), weights * among_targets
+        )
 
-        price = ~self.fitted @ (_PRICE_OF_GAP + 0.25 * np.log(self.weights)) + _PRICE_OF_TARGETS * (
-            cuts < len(held)
-        )
-        prior = np.log(np.tile(np.gradient(_H), 2)) - 2 * np.log1p(
-            ((_SHAPES[:, 0] - _TYPICAL_H) / _SPREAD_OF_H) ** 2 / 3
-        )
-        self.constant = prior - price[:, None] - (weights * np.log(gaps)).sum(axis=-1)
+        prices = _PRICE_OF_GAP + 0.25 * np.log(weights)
+        self.price_if_free = ~below @ prices
+        self.price_if_bump = (~below & ~among_targets) @ prices + _PRICE_OF_BUMP
+        prior = np.log(np.gradient(_H)) - 2 * np.log1p(((_H - _TYPICAL_H) / _SPREAD_OF_H) ** 2 / 3)
+        self.prior = prior - _PRICE_OF_TARGETS * (cuts < len(held))
 
-    def fit(self, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """Deviates from the first rung on, the score's slope between them, and the number of targets."""
-        # Duplicate pixels tie, and no model survives a gap of nothing.
-        gaps = np.maximum(gaps, np.median(gaps[gaps > 0]) / 20)
-        log_scale = np.log(self.scale_from_gaps @ gaps)
-        evidence = (
-            self.constant - self.total * log_scale + (self.fitted @ (self.weights * np.log(gaps)))[:, None]
-        )
-        posterior = np.exp(evidence - evidence.max())
+    def fit(self, rungs: np.ndarray) -> Tail:
+        """The tail from the first rung on, given the score at each rung."""
+        scales = [scale for scale in _SCALES if scale.suits(rungs)]
+        evidence, log_b = np.stack([self._weigh(np.diff(scale.forth(rungs))) for scale in scales], axis=1)
+        evidence += np.reshape([scale.favour for scale in scales], (-1, 1, 1))
+        posterior = np.exp(evidence - evidence.max()) + 1e-300
         posterior /= posterior.sum()
 
-        targets = float(posterior.sum(axis=1) @ self.targets)
-        first = -ndtri((self.ranks[0] - targets - 0.45) / (self.count - targets))
-        deviates = np.linspace(first, _LAST_Z, _KNOTS)
-        slopes = np.diff(_curve(deviates, _SHAPES[:, :1], _SHAPES[:, 1:])) / np.diff(deviates)
+        targets = float(posterior.sum(axis=(0, 2)) @ self.targets)
+        deviates = np.linspace(_deviate(self.ranks[0] - targets, self.count - targets), _LAST_Z, _KNOTS)
+        steps = np.diff(_curves(deviates))
         # No scene can show where a bounded tail ends, so past its reach a tail never steepens.
-        past = np.searchsorted(deviates, -ndtri(0.3 / self.count))
-        slopes[:, past - 1 :] = np.maximum.accumulate(slopes[:, past - 1 :], axis=1)
-        mean_log_slopes = posterior.sum(axis=0) @ np.log(slopes) + (posterior * log_scale).sum()
-        return deviates, np.exp(mean_log_slopes), targets
+        past = np.searchsorted(deviates, -ndtri(0.3 / self.count)) - 1
+        steps[:, past:] = np.maximum.accumulate(steps[:, past:], axis=1)
+        log_steps = np.zeros(_KNOTS - 1)
+        for scale, weights, logs in zip(scales, posterior, log_b, strict=True):
+            weighted = weights.sum(axis=0) @ np.log(steps) + (weights * logs).sum()
+            mean_steps = np.exp(weighted / weights.sum())
+            scores = scale.back(np.cumsum(np.r_[scale.forth(rungs[0]), mean_steps]))
+            log_steps += weights.sum() * np.log(np.maximum(np.diff(scores), 1e-30))
+        return Tail(np.cumsum(np.r_[rungs[0], np.exp(log_steps)]), deviates, self.count, targets)
+
+    def _weigh(self, gaps: np.ndarray) -> np.ndarray:
+        """The log evidence and log b of each hypothesis and h."""
+        # Duplicate pixels tie, and no model survives a gap of nothing.
+        gaps = np.maximum(gaps, np.quantile(gaps[gaps > 0], 0.25) / 20)
+        fit, log_b = self.background.fit(gaps)
+        as_bump = self.bump.fit(gaps)[0].max(axis=1) - self.price_if_bump
+        return np.array([self.prior + fit + np.logaddexp(as_bump, -self.price_if_free)[:, None], log_b])
+
+
+class _Gaps:
+    """Laws for some of the gaps, each known up to a factor b, on (hypothesis, law, gap)."""
+
+    def __init__(self, expected: np.ndarray, weights: np.ndarray) -> None:
+        expected = np.maximum(expected, 1e-12)
+        self.weights, self.total = weights, weights.sum(axis=1, keepdims=True)
+        self.to_b = (weights / np.maximum(self.total, 1e-12))[:, None, :] / expected
+        self.log_expected = (weights[:, None, :] * np.log(expected)).sum(axis=-1)
+
+    def fit(self, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log likelihood, less that of a perfect fit, and log b."""
+        log_b = np.log(self.to_b @ gaps + 1e-300)
+        return (self.weights @ np.log(gaps))[:, None] - self.total * log_b - self.log_expected, log_b
 
 
 _ladder = lru_cache(maxsize=4)(_Ladder)
 
 
-def _curve(z: np.ndarray, h: np.ndarray, power: np.ndarray) -> np.ndarray:
-    h = np.where(np.abs(h) < 1e-9, 1e-9, h)
-    squared = np.expm1(h * z * z) / h
-    return np.where(power == 2, squared, np.sqrt(squared))
+def _deviate(rank: np.ndarray, count: np.ndarray | float) -> np.ndarray:
+    return -ndtri((rank - 0.45) / count)
+
+
+def _curves(z: np.ndarray) -> np.ndarray:
+    """The model's curve for each h, on a new axis before the last."""
+    h = np.where(np.abs(_H) < 1e-9, 1e-9, _H)[:, None]
+    return np.sqrt(np.expm1(h * z * z) / h)

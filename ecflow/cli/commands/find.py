@@ -1,0 +1,77 @@
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+import ecflow
+from ecflow.cli import options, search_options
+from ecflow.cli.progress import computing
+from ecflow.cli.summary import printable
+from ecflow.locations import redact
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+ROWS_SHOWN = 10
+
+
+def command(
+    scores: Annotated[str, Argument(help="The store that detect wrote.", metavar="SCORES")],
+    *,
+    output: Annotated[
+        str | None, Option("--output", "-o", help="A .csv, .parquet, .geojson or .gpkg file: a path or URL.")
+    ] = None,
+    pfa: search_options.Pfa = 1e-5,
+    detectors: search_options.Detectors = None,
+    targets: search_options.Targets = None,
+    threshold: search_options.Threshold = None,
+    min_pixels: search_options.MinPixels = 1,
+    scheduler: options.Scheduler = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """List the objects in score maps, best first, at a false-alarm rate."""
+    from ecflow.findings.table import is_georeferenced
+    from ecflow.writers import tables
+
+    result = ecflow.open_scores(scores)
+    if output:
+        tables.check_table_path(output, overwrite)
+        if tables.is_map_format(output) and not is_georeferenced(result):
+            raise tables.no_georeferencing(output)
+    with computing(scheduler):
+        table = ecflow.find(
+            result,
+            pfa=pfa,
+            detector=search_options.detector_names(detectors),
+            target=targets or "all",
+            threshold=threshold,
+            min_pixels=min_pixels,
+        )
+    if output:
+        ecflow.write_detections(table, output, overwrite=overwrite)
+    _print_findings(table)
+    if output:
+        print(f"Wrote {redact(output)}")
+
+
+def _print_findings(table: "pd.DataFrame") -> None:
+    maps = table.attrs["calibration"]
+    expected = sum(one["expected_false_alarms"] or 0 for one in maps)
+    searched = f"{len(maps)} maps"
+    if len(maps) == 1 and maps[0]["threshold"] is not None:
+        searched = f"{printable(maps[0]['detector'])} scores from {maps[0]['threshold']:.4g} up"
+    objects = f"{len(table):,} object{'' if len(table) == 1 else 's'}"
+    print(f"Found {objects} in {searched}; false-alarm pixels expected: {float(f'{expected:.2g}'):g}")
+    for one in [one for one in maps if one["extrapolated"] and one["pfa"]][:1]:
+        print(
+            f"The threshold is extrapolated: a rate of {one['pfa']:.2g} is under one in the {one['pixels']:,} pixels."
+        )
+    if table.empty:
+        print("To learn how strong a target must be to show here, run ecflow evaluate.")
+        return
+    print(f"{'row':>7}{'col':>7}{'pixels':>8}{'score':>11}{'pfa':>10}{'alpha':>10}  target")
+    for hit in table.head(ROWS_SHOWN).to_dict("records"):
+        name = hit["target"] + (f" ({hit['detector']})" if len({one["detector"] for one in maps}) > 1 else "")
+        numbers = f"{hit['score']:11.4g}{hit['pfa']:10.1e}{hit['alpha']:10.4g}".replace("nan", "  -")
+        print(f"{hit['row']:7}{hit['col']:7}{hit['pixels']:8}{numbers}  {printable(name)}")
+    if len(table) > ROWS_SHOWN:
+        print(f"and {len(table) - ROWS_SHOWN:,} more")

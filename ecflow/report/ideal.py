@@ -1,0 +1,61 @@
+"""The tails that a result's detectors would have if the scene were exactly Gaussian, or exactly t."""
+
+import json
+import warnings
+
+import numpy as np
+import xarray as xr
+
+from ecflow.api import detect
+from ecflow.engine.plan import NO_TARGET
+from ecflow.errors import EcflowError
+from ecflow.findings.census import Census
+from ecflow.findings.maps import labels
+from ecflow.findings.tail import Tail, fit_tail
+from ecflow.report.survey import Survey
+
+_SIDE = 140
+
+
+def ideal_tails(survey: Survey) -> dict[tuple[str, str], dict[str, Tail]]:
+    """By detector and target, then by the law's name. Empty where the result lacks its statistics."""
+    result, used = survey.result, survey.bands_used
+    if used is None or not {"mean", "covariance", "nu", "target_spectrum"} <= set(result):
+        return {}
+    settings, nu = json.loads(result.attrs.get("settings", "{}")), float(result["nu"])
+    detectors = list(dict.fromkeys(one.detector for one in survey.maps))
+    targets = list(dict.fromkeys(one.target for one in survey.maps))
+    mean = result["mean"].values[used]
+    spectra = result["target_spectrum"].values[[labels(result, "target").index(name) for name in targets]][
+        :, used
+    ]
+    spectra = spectra * mean if settings.get("gas") else spectra
+
+    values, vectors = np.linalg.eigh(result["covariance"].values[np.ix_(used, used)])
+    rng = np.random.default_rng(0)
+    gaussian = rng.standard_normal((_SIDE, _SIDE, len(mean))) @ (vectors * np.sqrt(values.clip(0))).T
+    laws = {"Gaussian": 1.0}
+    if np.isfinite(nu):
+        laws[f"t, ν = {nu:.3g}"] = np.sqrt((nu - 2) / rng.chisquare(nu, (_SIDE, _SIDE, 1)))
+    tails: dict[tuple[str, str], dict[str, Tail]] = {}
+    for law, spread in laws.items():
+        try:
+            scores = _scores(
+                mean + gaussian * spread, None if targets == [NO_TARGET] else spectra, detectors, nu, settings
+            )
+        except EcflowError:
+            # A result made by hand may name detectors that are not ecflow's.
+            return {}
+        for d, t in np.ndindex(scores.shape[:2]):
+            if tail := fit_tail(Census.of(scores[d, t])):
+                tails.setdefault((detectors[d], targets[t]), {})[law] = tail
+    return tails
+
+
+def _scores(
+    cube: np.ndarray, spectra: np.ndarray | None, detectors: list[str], nu: float, settings: dict
+) -> np.ndarray:
+    options = {name: settings[name] for name in ("loading", "alpha_floor") if name in settings}
+    with warnings.catch_warnings(action="ignore"):
+        score: xr.DataArray = detect(cube, spectra, detectors=detectors, nu=nu, **options)["score"]
+        return score.compute(scheduler="synchronous").values

@@ -1,0 +1,180 @@
+"""Pictures of a scene and its score maps, of bounded size, read a chunk at a time."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+from matplotlib import colormaps
+
+from ecflow.cube import PixelSource
+from ecflow.engine.inputs import Scene
+from ecflow.engine.windows import source_of
+from ecflow.errors import EcflowError
+from ecflow.findings.fold import Chunk, Fold
+from ecflow.findings.maps import layers
+from ecflow.findings.tail import Tail
+
+LONGEST_SIDE = 1024
+# Score maps are coloured by false-alarm probability, from 1 down through so many powers of ten.
+DECADES, SCORE_COLOURS = 8, "magma"
+_TRUE_COLOUR_NM, _TRUE_WITHIN_NM = (640, 550, 460), 60
+_FALSE_COLOUR_PLACES = (0.75, 0.4, 0.1)
+
+
+def step_for(shape: tuple[int, int]) -> int:
+    return math.ceil(max(shape) / LONGEST_SIDE)
+
+
+@dataclass(frozen=True)
+class Composite:
+    """Three bands of every `step`th pixel, and the stretch that shows them."""
+
+    bands: list[int]
+    caption: str
+    step: int
+    sample: np.ndarray
+    limits: np.ndarray
+
+    @classmethod
+    def of(cls, scene: Scene, used: np.ndarray | None = None, rgb: Any = None) -> "Composite":
+        bands, caption = _choose_bands(scene, _live_bands(scene) if used is None else used, rgb)
+        step = step_for(scene.shape)
+        sample = _read_thinned(scene.cube, step, bands)
+        shown = sample[_has_data(sample)]
+        limits = np.percentile(shown, [1, 99], axis=0) if len(shown) else np.array([[0.0], [1.0]])
+        return cls(bands, caption, step, sample, limits)
+
+    @property
+    def picture(self) -> np.ndarray:
+        return self.paint(self.sample)
+
+    def paint(self, values: np.ndarray) -> np.ndarray:
+        """RGBA bytes from the three bands; clear where there is no data."""
+        low, high = self.limits
+        level = np.clip(np.nan_to_num((values - low) / np.where(high > low, high - low, 1)), 0, 1) ** 0.75
+        return np.rint(255 * np.dstack([level, _has_data(values)])).astype(np.uint8)
+
+
+def read_window(cube: da.Array, rows: slice, columns: slice) -> np.ndarray:
+    source = source_of(cube)
+    return np.asarray((cube if source is None else source)[rows, columns], float)
+
+
+def pooled_scores(result: xr.Dataset) -> Delayed:
+    """A fold of the highest score in each cell, so that no hit is lost between the pixels shown."""
+    step = step_for((result.sizes["y"], result.sizes["x"]))
+    return Fold(layers(result, ["score"]), partial(_pool, step), _merge_patches, _each_map).lazy()
+
+
+def score_levels(scores: np.ndarray, tail: Tail | None) -> np.ndarray:
+    """From 0 to 1 along the colour scale. Without a tail, that is the range of the scores."""
+    if tail is not None:
+        return -np.log10(tail.pfa(scores)) / DECADES
+    known = scores[np.isfinite(scores)]
+    return (scores - known.min()) / (np.ptp(known) or 1) if known.size else scores
+
+
+def paint_levels(levels: np.ndarray) -> np.ndarray:
+    return colormaps[SCORE_COLOURS](levels, bytes=True)
+
+
+def _has_data(values: np.ndarray) -> np.ndarray:
+    return np.isfinite(values).all(axis=-1) & values.any(axis=-1)
+
+
+def _live_bands(scene: Scene) -> np.ndarray:
+    """The good bands that vary along the middle row."""
+    good, middle = scene.candidates(None), scene.shape[0] // 2
+    left = max(0, scene.shape[1] // 2 - 256)
+    row = read_window(scene.cube, slice(middle, middle + 1), slice(left, left + 512))[0]
+    live = good & (np.fmax.reduce(row) > np.fmin.reduce(row))
+    return live if live.any() else good
+
+
+def _choose_bands(scene: Scene, used: np.ndarray, rgb: Any) -> tuple[list[int], str]:
+    usable, wavelengths = np.flatnonzero(used), scene.band_values("wavelength")
+    if rgb is not None and (np.shape(rgb) != (3,) or np.asarray(rgb).dtype.kind not in "uif"):
+        raise EcflowError(
+            f"rgb must be three wavelengths in nm, or three band numbers if there are none; not {rgb!r}."
+        )
+    spread = [int(usable[int(place * len(usable))]) for place in _FALSE_COLOUR_PLACES]
+    if wavelengths is None:
+        bands = spread if rgb is None else [int(band) for band in rgb]
+        if not all(0 <= band < scene.band_count for band in bands):
+            raise EcflowError(
+                f"The scene has no wavelengths, so rgb takes band numbers under {scene.band_count}."
+            )
+        return bands, "False colour: bands {}, {} and {}.".format(*bands)
+    wanted = _TRUE_COLOUR_NM if rgb is None else rgb
+    nearest = [int(usable[np.nanargmin(np.abs(wavelengths[usable] - nm))]) for nm in wanted]
+    true = np.abs(wavelengths[nearest] - _TRUE_COLOUR_NM).max() <= _TRUE_WITHIN_NM
+    bands = nearest if true or rgb is not None else spread
+    return bands, "{} colour: {:.0f}, {:.0f} and {:.0f} nm.".format(
+        "True" if true else "False", *wavelengths[bands]
+    )
+
+
+def _read_thinned(cube: da.Array, step: int, bands: list[int]) -> np.ndarray:
+    source = source_of(cube)
+    if source is None:
+        # Each block is copied, or its view would keep the whole chunk alive.
+        return (
+            cube[::step, ::step][..., bands]
+            .map_blocks(np.array, dtype=cube.dtype)
+            .astype(np.float32)
+            .compute()
+        )
+    rows, columns = (_thinned_chunks(sizes, step) for sizes in cube.chunks[:2])
+    handle = dask.delayed(source, traverse=False)
+    (blocks,) = dask.compute(
+        [[dask.delayed(_read_bands)(handle, r, c, bands) for c in columns] for r in rows]
+    )
+    return np.vstack([np.hstack(row) for row in blocks])
+
+
+def _thinned_chunks(sizes: tuple[int, ...], step: int) -> list[slice]:
+    spans = itertools.pairwise([0, *itertools.accumulate(sizes)])
+    return [slice(first, stop, step) for start, stop in spans if (first := start + -start % step) < stop]
+
+
+def _read_bands(source: PixelSource, rows: slice, columns: slice, bands: list[int]) -> np.ndarray:
+    block = source[rows, columns, min(bands) : max(bands) + 1]
+    return block[..., np.subtract(bands, min(bands))].astype(np.float32)
+
+
+@dataclass(frozen=True)
+class _Patch:
+    top: int
+    left: int
+    values: np.ndarray
+
+
+def _pool(step: int, chunk: Chunk) -> _Patch:
+    values = chunk.layers["score"]
+    for axis, start in ((-2, chunk.top), (-1, chunk.left)):
+        cell_starts = np.union1d([0], np.arange(-start % step, values.shape[axis], step))
+        values = np.fmax.reduceat(values, cell_starts, axis=axis)
+    return _Patch(chunk.top // step, chunk.left // step, values)
+
+
+def _merge_patches(patches: list[_Patch]) -> _Patch:
+    top, left = min(patch.top for patch in patches), min(patch.left for patch in patches)
+    height = max(patch.top + patch.values.shape[-2] for patch in patches) - top
+    width = max(patch.left + patch.values.shape[-1] for patch in patches) - left
+    whole = np.full((*patches[0].values.shape[:-2], height, width), np.nan, np.float32)
+    for patch in patches:
+        rows, columns = patch.values.shape[-2:]
+        place = whole[..., patch.top - top :, patch.left - left :][..., :rows, :columns]
+        np.fmax(place, patch.values, out=place)
+    return _Patch(top, left, whole)
+
+
+def _each_map(patch: _Patch) -> list[np.ndarray]:
+    return list(patch.values.reshape(-1, *patch.values.shape[-2:]))

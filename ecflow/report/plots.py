@@ -1,0 +1,171 @@
+"""The plots of the report and of notebooks. Each draws on the axes that it is given."""
+
+import io
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ecflow.findings.search import Finding
+from ecflow.findings.tail import Tail
+from ecflow.report.evidence import Evidence
+from ecflow.report.overview import DECADES, SCORE_COLOURS, Composite, score_levels, step_for
+from ecflow.report.page import data_address, probability
+from ecflow.report.survey import ScoreMap
+
+INK, GREY, BLUE, ORANGE, GREEN, MARK = "#17222e", "#8794a1", "#0b6bcb", "#e8590c", "#2b8a3e", "#21f0ff"
+MOST_MARKS, NUMBERED_MARKS = 300, 12
+
+
+def plain(name: object, longest: int = 60) -> str:
+    """A user's name, which matplotlib must not take for mathematics."""
+    text = "".join(character if character.isprintable() else " " for character in str(name))
+    return (text if len(text) <= longest else f"{text[: longest - 1]}…").replace("$", r"\$")
+
+
+def figure_address(figure: Figure) -> str:
+    saved = io.BytesIO()
+    figure.savefig(
+        saved, format="svg", metadata={"Date": None, "Creator": None, "Format": None, "Type": None}
+    )
+    return data_address("image/svg+xml", saved.getvalue())
+
+
+def draw_composite(ax: Axes, composite: Composite, shape: tuple[int, int]) -> None:
+    _show(ax, composite.picture, shape)
+    ax.set_title(composite.caption.rstrip("."), fontsize="medium")
+
+
+def draw_scores(ax: Axes, scores: ScoreMap, shape: tuple[int, int]) -> None:
+    tail = scores.finding.tail
+    if tail is None:
+        ax.figure.colorbar(_show(ax, scores.pooled, shape, cmap=SCORE_COLOURS), ax=ax, label="score")
+    else:
+        image = _show(ax, score_levels(scores.pooled, tail), shape, cmap=SCORE_COLOURS, vmin=0, vmax=1)
+        bar = ax.figure.colorbar(image, ax=ax, label="score (false-alarm probability)", shrink=0.8)
+        decades = np.arange(1, DECADES + 1)
+        bar.set_ticks(
+            list(decades / DECADES), labels=[f"{tail.threshold(10.0**-k):.3g} (1e-{k})" for k in decades]
+        )
+    ax.set_title(f"{plain(scores.detector)} · {plain(scores.target)}", fontsize="medium")
+
+
+def draw_marks(ax: Axes, detections: pd.DataFrame) -> None:
+    best = detections.head(MOST_MARKS)
+    ax.scatter(best["col"], best["row"], s=90, facecolors="none", edgecolors=MARK, linewidths=1.2)
+    for rank, place in enumerate(
+        zip(best["col"][:NUMBERED_MARKS], best["row"][:NUMBERED_MARKS], strict=True), 1
+    ):
+        ax.annotate(
+            str(rank), place, (6, 5), textcoords="offset points", color=MARK, fontsize="small", weight="bold"
+        )
+
+
+def draw_spectra(left: Axes, right: Axes, seen: Evidence) -> None:
+    """The spectra, and on the right their differences from the background."""
+    bands = np.arange(len(seen.pixel)) if seen.wavelengths is None else seen.wavelengths
+    order = np.argsort(bands, kind="stable")
+
+    def line(ax: Axes, spectrum: np.ndarray, label: str, colour: str, **style: Any) -> None:
+        ax.plot(bands[order], spectrum[order], label=label, color=colour, **{"linewidth": 1.2} | style)
+
+    line(left, seen.background, "background", GREY)
+    right.axhline(0, color=GREY, linewidth=1.2)
+    if seen.target is not None and not seen.gas:
+        line(left, seen.target, "target", GREEN)
+    line(left, seen.pixel, "pixel", INK, linewidth=1.5)
+    line(right, seen.pixel - seen.background, "pixel", INK, linewidth=1.5)
+    if seen.mixture is not None:
+        line(left, seen.mixture, "fitted mixture", ORANGE, linestyle="--")
+        line(right, seen.mixture - seen.background, "fitted mixture", ORANGE, linestyle="--")
+    empty = "" if np.nan_to_num(seen.pixel).any() else ": no data"
+    left.set_title(f"Row {seen.row}, column {seen.col}{empty}", fontsize="medium", loc="left")
+    right.set_title(
+        "Less the background" + (f" ({seen.fit})" if seen.fit else ""), fontsize="medium", loc="left"
+    )
+    left.legend(fontsize="small", framealpha=0.7, edgecolor="none")
+    for ax in (left, right):
+        ax.set_xlabel("band" if seen.wavelengths is None else "wavelength (nm)")
+        _tidy(ax)
+
+
+def spectra_figure(seen: Evidence) -> Figure:
+    figure = Figure((10, 3.5))
+    left, right = figure.subplots(
+        1, 2, gridspec_kw={"left": 0.06, "right": 0.99, "bottom": 0.14, "top": 0.91}
+    )
+    draw_spectra(left, right, seen)
+    return figure
+
+
+def draw_tail(ax: Axes, finding: Finding, ideal: Mapping[str, Tail]) -> None:
+    """The share of pixels above each score: as seen, as fitted, and on ideal backgrounds."""
+    census, tail = finding.census, finding.tail
+    assert census is not None and tail is not None
+    ranks = np.unique(np.geomspace(1, census.count / 2, 300).astype(int))
+    seen = census.at_rank(ranks)
+    asked = float(tail.pfa(np.array(finding.threshold)))
+    lowest = max(min(0.1 / census.count, asked / 10), 1e-15)
+    shares = np.geomspace(0.5, lowest, 80)
+    ax.plot(seen, ranks / census.count, ".", color=INK, markersize=4, label="this scene", zorder=3)
+    fitted = [tail.threshold(share) for share in shares]
+    ax.plot(fitted, shares, color=ORANGE, linewidth=2, label="fitted tail")
+    for (law, curve), colour, dashes in zip(ideal.items(), (GREEN, BLUE), (":", "--"), strict=False):
+        ax.plot([curve.threshold(share) for share in shares], shares, dashes, color=colour, label=law)
+    ax.axvline(
+        finding.threshold, color=GREY, label=f"threshold {finding.threshold:.3g}, pfa {probability(asked)}"
+    )
+
+    # A pixel that equals the target scores far beyond all else: the axis turns logarithmic to hold it.
+    start, reach = (
+        min(seen[-1], finding.threshold),
+        max(finding.threshold, tail.threshold(0.1 / census.count)),
+    )
+    end = max(seen[0], reach)
+    if end - start > 8 * (reach - start) and reach > 0:
+        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(reach)))
+        ax.set_xlim(start, 1.5 * end)
+    else:
+        ax.set_xlim(start - 0.03 * (end - start), end + 0.06 * (end - start))
+    ax.set(yscale="log", ylim=(lowest, 1), xlabel="score", ylabel="share of pixels that score higher")
+    ax.legend(fontsize="small", loc="upper right", framealpha=0.8, edgecolor="none")
+    _tidy(ax)
+
+
+def tail_figure(finding: Finding, ideal: Mapping[str, Tail]) -> Figure:
+    figure = Figure((6, 4.3))
+    draw_tail(
+        figure.subplots(gridspec_kw={"left": 0.13, "right": 0.98, "bottom": 0.12, "top": 0.98}),
+        finding,
+        ideal,
+    )
+    return figure
+
+
+def draw_roc(ax: Axes, curves: xr.DataArray) -> None:
+    """Detection rates on (detector, pfa)."""
+    for index, curve in enumerate(curves.transpose("detector", "pfa")):
+        dashes = ("-", "--", ":")[index // 10 % 3]
+        ax.plot(curve["pfa"], curve, dashes, label=plain(curve["detector"].item()))
+    ax.set(xscale="log", ylim=(-0.02, 1.02), xlabel="false-alarm rate", ylabel="detection rate")
+    ax.legend(fontsize="small", framealpha=0.8, edgecolor="none")
+    _tidy(ax)
+
+
+def _show(ax: Axes, picture: np.ndarray, shape: tuple[int, int], **style: Any) -> Any:
+    """A thinned picture, on axes that count the scene's own rows and columns."""
+    height, width = np.multiply(picture.shape[:2], step_for(shape))
+    image = ax.imshow(picture, extent=(-0.5, width - 0.5, height - 0.5, -0.5), **style)
+    ax.set(xlim=(-0.5, shape[1] - 0.5), ylim=(shape[0] - 0.5, -0.5), xlabel="column", ylabel="row")
+    return image
+
+
+def _tidy(ax: Axes) -> None:
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="#e6ebf0", linewidth=0.8)
+    ax.set_axisbelow(True)
+    ax.tick_params(labelsize="small")
