@@ -7,8 +7,10 @@ Everything is read from coordinates, so that it stays right after slicing:
 - a swath has `lon` and `lat`, or `lookup_row` and `lookup_column` on (`map_y`, `map_x`), or both.
 """
 
+import itertools
 from dataclasses import dataclass
 from typing import Any, TypeVar
+from xml.etree import ElementTree
 
 import numpy as np
 import numpy.typing as npt
@@ -20,6 +22,14 @@ Points = tuple[np.ndarray, np.ndarray]
 
 _EVEN_WITHIN = 0.01  # of a pixel
 _POINTS_PER_EDGE = 8
+_GEOLOCATION = {
+    "SRS": "EPSG:4326",
+    "GEOREFERENCING_CONVENTION": "PIXEL_CENTER",
+    **{"X_DATASET": "../lon", "X_DATASET_RELATIVE_TO_SOURCE": "YES", "X_BAND": "1"},
+    **{"Y_DATASET": "../lat", "Y_DATASET_RELATIVE_TO_SOURCE": "YES", "Y_BAND": "1"},
+    **{"PIXEL_OFFSET": "0", "PIXEL_STEP": "1", "LINE_OFFSET": "0", "LINE_STEP": "1"},
+}
+_SPATIAL_CONVENTION = {"name": "spatial", "uuid": "689b58e2-cf7b-45e0-9fff-9cfc0883d6b4"}
 
 
 @dataclass(frozen=True)
@@ -69,7 +79,7 @@ def locate(
     if rows.size:
         affine = affine_of(ds)
         if affine is not None:
-            x, y = affine * (cols + 0.5, rows + 0.5)
+            x, y = affine @ (cols + 0.5, rows + 0.5)
         rows, cols = np.rint(rows).astype(int), np.rint(cols).astype(int)
         if _has_lon_lat(ds):
             lon, lat = _pick(ds, ("lon", "lat"), rows, cols)
@@ -91,7 +101,7 @@ def footprint(ds: Gridded) -> list[tuple[float, float]] | None:
     affine, crs = affine_of(ds), crs_of(ds)
     if affine is not None and crs:
         rows, cols = _border(height, width, 1)
-        lon, lat = _reproject(*(affine * (cols, rows)), crs)
+        lon, lat = _reproject(*(affine @ (cols, rows)), crs)
     else:
         rows, cols = _border(height - 1, width - 1, _POINTS_PER_EDGE)
         _, _, lon, lat = locate(ds, np.rint(rows), np.rint(cols))
@@ -133,20 +143,53 @@ def with_grid_attributes(ds: xr.Dataset) -> xr.Dataset:
     placed: dict[str, Any] = {"grid_mapping": "spatial_ref"}
     if affine is not None:
         reference["GeoTransform"] = format_transform(affine)
-        placed |= {"spatial:transform": list(affine)[:6], "spatial:dimensions": ["y", "x"]}
         if affine.b or affine.d:
+            placed |= {"spatial:transform": list(affine)[:6], "spatial:dimensions": ["y", "x"]}
+            placed["zarr_conventions"] = [_SPATIAL_CONVENTION]
             ds = ds.assign_coords(file_positions(ds.sizes["y"], ds.sizes["x"]))
         elif crs:
             # With a CRS but no x and y, GDAL would put the first pixel at the map's origin.
             placed["_CRS"] = {"wkt": crs}
+    elif table := lookup_table(ds):
+        reference["lookup_transform"] = format_transform(table.affine)
+        ds = ds.assign_coords(_rebased(ds, table))
     ds = ds.assign_coords(spatial_ref=xr.Variable((), 0, reference)).copy()
     for variable in ds.data_vars.values():
         if {"y", "x"} <= set(variable.dims):
-            for key in ("_CRS", "spatial:transform", "spatial:dimensions"):
+            for key in ("_CRS", "spatial:transform", "spatial:dimensions", "zarr_conventions"):
                 variable.attrs.pop(key, None)
             variable.encoding.pop("grid_mapping", None)
             variable.attrs.update(placed)
     return ds
+
+
+def virtual_raster(ds: xr.Dataset, name: str) -> str | None:
+    """The text of a VRT that places a stored variable which GDAL's Zarr driver cannot: rotated, or a swath.
+
+    It belongs in the variable's own folder of the store. None where the store needs none, or has no place.
+    """
+    variable, affine = ds[name], affine_of(ds)
+    if variable.dims[-2:] != ("y", "x") or not (affine.b or affine.d if affine else _is_swath(ds)):
+        return None
+    root = ElementTree.Element("VRTDataset", rasterXSize=str(ds.sizes["x"]), rasterYSize=str(ds.sizes["y"]))
+    if affine:
+        ElementTree.SubElement(root, "SRS").text = crs_of(ds)
+        ElementTree.SubElement(root, "GeoTransform").text = format_transform(affine).replace(" ", ", ")
+    else:
+        metadata = ElementTree.SubElement(root, "Metadata", domain="GEOLOCATION")
+        for key, text in _GEOLOCATION.items():
+            ElementTree.SubElement(metadata, "MDI", key=key).text = text
+    labels = itertools.product(*(variable[dim].values for dim in variable.dims[:-2]))
+    for number, label in enumerate(labels, 1):
+        band = ElementTree.SubElement(root, "VRTRasterBand", dataType="Float32", band=str(number))
+        ElementTree.SubElement(band, "Description").text = "".join(
+            filter(str.isprintable, " ".join(map(str, label)))
+        )
+        ElementTree.SubElement(band, "NoDataValue").text = "nan"
+        source = ElementTree.SubElement(band, "SimpleSource")
+        ElementTree.SubElement(source, "SourceFilename", relativeToVRT="1").text = f"../{name}"
+        ElementTree.SubElement(source, "SourceBand").text = str(number)
+    return ElementTree.tostring(root, encoding="unicode")
 
 
 def file_positions(height: int, width: int) -> dict[str, xr.Variable]:
@@ -196,20 +239,35 @@ def _sliced(affine: Affine, rows: np.ndarray, columns: np.ndarray) -> Affine | N
     if down is None or across is None:
         return None
     shift = Affine.translation(across[0] + (1 - across[1]) / 2, down[0] + (1 - down[1]) / 2)
-    return affine * shift * Affine.scale(across[1], down[1])
+    return affine @ shift @ Affine.scale(across[1], down[1])
 
 
 def _from_centres(ds: Gridded, stored: Affine) -> Affine | None:
     """The affine of a rotated grid that rioxarray opened, whose centres are in `xc` and `yc`."""
     if "xc" not in ds.coords or "yc" not in ds.coords or not ds["xc"].size:
         return None
-    _, rows = ~stored * (ds["xc"].isel(x=0).values, ds["yc"].isel(x=0).values)
-    columns, _ = ~stored * (ds["xc"].isel(y=0).values, ds["yc"].isel(y=0).values)
+    _, rows = ~stored @ (ds["xc"].isel(x=0).values, ds["yc"].isel(x=0).values)
+    columns, _ = ~stored @ (ds["xc"].isel(y=0).values, ds["yc"].isel(y=0).values)
     return _sliced(stored, np.round(rows - 0.5, 4), np.round(columns - 0.5, 4))
+
+
+def _rebased(ds: xr.Dataset, table: LookupTable) -> dict[str, xr.Variable]:
+    """A swath's coordinates as if it had never been sliced, so that other programs can use its table."""
+    coordinates = file_positions(ds.sizes["y"], ds.sizes["x"])
+    coordinates |= {
+        dim: xr.Variable(dim, np.arange(ds.sizes[dim], dtype=np.int32)) for dim in ("map_y", "map_x")
+    }
+    for name, indices in (("lookup_row", table.rows), ("lookup_column", table.columns)):
+        coordinates[name] = xr.Variable(indices.dims, indices.data, ds[name].attrs)
+    return coordinates
 
 
 def _has_lon_lat(ds: Gridded) -> bool:
     return all(name in ds.coords and set(ds[name].dims) <= {"y", "x"} for name in ("lon", "lat"))
+
+
+def _is_swath(ds: Gridded) -> bool:
+    return _has_lon_lat(ds) and ds["lon"].dims == ds["lat"].dims == ("y", "x")
 
 
 def _pick(ds: Gridded, names: tuple[str, str], rows: np.ndarray, cols: np.ndarray) -> Points:
@@ -241,7 +299,7 @@ def _search_table(table: LookupTable, rows: np.ndarray, cols: np.ndarray, width:
         down, across = np.nonzero(np.isin(strip, wanted))
         slots = np.searchsorted(wanted, strip[down, across])
         sums += [np.bincount(slots, part, wanted.size) for part in (None, across + 0.5, down + top + 0.5)]
-    x, y = table.affine * tuple(sums[1:] / np.where(sums[0] > 0, sums[0], np.nan))
+    x, y = table.affine @ tuple(sums[1:] / np.where(sums[0] > 0, sums[0], np.nan))
     return x[back], y[back]
 
 

@@ -16,6 +16,7 @@ LIBRARY_SIZE = 20
 _SIGMAS_PER_FWHM = 2 * np.sqrt(2 * np.log(2))
 _REACH = 6  # standard deviations
 _GAP_FACTOR = 4  # a step this much longer than those around it is a gap
+_FRACTION = 1.5  # no reflectance on the 0–1 scale goes above this
 _SCALE_FACTOR = 20  # brightness ratio beyond which a target cannot be on the scene's scale
 
 
@@ -88,29 +89,29 @@ def scale_warning(
     # Centred or simulated data has no brightness to compare with.
     if not level > spread / 2 or np.mean(mean > 0) < 0.8:
         return None
-    levels = np.sqrt(np.mean(spectra**2, axis=1))
-    bright = levels > _SCALE_FACTOR * (level + spread)
-    dark = levels < level / _SCALE_FACTOR
-    if level <= 1.5:
-        # A scene of fractions: no real target is far above 1, and a faint one may be an added signal.
-        bright = (bright & (levels > 1.5)) | ((levels > 4) & (levels > 8 * (level + spread)) & (level < 1))
-        dark &= False
-    else:
-        dark = (dark & (np.abs(spectra).max(axis=1) <= 1.5)) | (levels < level / (2.5 * _SCALE_FACTOR))
-    if (wrong := bright | dark).any():
+    levels, peaks = np.sqrt(np.mean(spectra**2, axis=1)), np.abs(spectra).max(axis=1)
+    broad = np.percentile(np.abs(spectra), 75, axis=1)  # blind to a spike in a few bands
+    bright = broad > max(_SCALE_FACTOR * (level + spread), _FRACTION)
+    if level < 1:
+        bright |= broad > max(6 * (level + spread), _FRACTION)
+    # In a scene of fractions a faint target may be an added signal, so only larger scenes make one suspect.
+    dark = ((levels < level / _SCALE_FACTOR) & (peaks <= _FRACTION)) | (
+        levels < level / (2.5 * _SCALE_FACTOR)
+    )
+    if (wrong := bright | (dark & (level > _FRACTION))).any():
         typical = float(np.median(levels[wrong]))
         return (
             f"The values of {_some(names, wrong)} (about {typical:.3g}) are not on the scale of the scene's "
             f"(about {level:.3g}). One may be a 0–1 fraction and the other percent, 0–10,000 or radiance. "
             "The scores are then wrong: rescale the target, or take it from a pixel of the scene."
         )
-    scene_falls, targets_fall = _fall(mean), np.array([_fall(spectrum) for spectrum in spectra])
-    if (wrong := (scene_falls > 8) & (targets_fall < 1.5) & (np.abs(spectra).max(axis=1) <= 1.5)).any():
-        if level > 1.5:
-            return (
-                f"{_some(names, wrong)} looks like reflectance, but the scene fades with wavelength as "
-                "radiance does. If so the scores are wrong: use a reflectance scene, or a radiance target."
-            )
+    fades = _fall(mean[None])[0]
+    wrong = (peaks <= _FRACTION) & (_fall(spectra) < fades / 2)
+    if fades > 3 and mean.max() > 2 * _FRACTION and wrong.any():
+        return (
+            f"The values of {_some(names, wrong)} look like reflectance, but the scene fades with wavelength as "
+            "radiance does. If so the scores are wrong: use a reflectance scene, or a target in radiance."
+        )
     return None
 
 
@@ -128,10 +129,10 @@ def unique_names(names: Sequence[str]) -> list[str]:
     return result
 
 
-def _fall(spectrum: np.ndarray) -> float:
+def _fall(spectra: np.ndarray) -> np.ndarray:
     """How much brighter the first third of the bands is than the last."""
-    third = max(1, spectrum.size // 3)
-    return float(np.abs(spectrum[:third]).mean() / max(np.abs(spectrum[-third:]).mean(), 1e-300))
+    third, sizes = max(1, spectra.shape[1] // 3), np.abs(spectra)
+    return sizes[:, :third].mean(axis=1) / np.maximum(sizes[:, -third:].mean(axis=1), 1e-30)
 
 
 def _groups(targets: Any) -> Iterator[_Group]:
@@ -327,10 +328,9 @@ def _fill_response(row: np.ndarray, offsets: np.ndarray, gaps: np.ndarray, width
     if covered < 0.45:
         return False
     mass /= mass.sum()
-    if covered < 0.999:
-        # Tilt a response that an end or a gap cuts short, so that it is centred again.
-        shift = (mass * nodes).sum()
-        mass *= 1 - shift * (nodes - shift) / (mass * (nodes - shift) ** 2).sum()
+    # Tilt a response that an end or a gap cuts short, so that it is centred again.
+    shift = (mass * nodes).sum()
+    mass *= 1 - shift * (nodes - shift) / (mass * (nodes - shift) ** 2).sum()
     share = (nodes - left[:, None]) / (right - left)[:, None]
     row[steps] += (mass * (1 - share)).sum(axis=1)
     row[steps + 1] += (mass * share).sum(axis=1)

@@ -100,8 +100,8 @@ def parse_lines(lines: list[str], where: object, first_line: int = 1) -> Grid:
     if separator == ",":
         rows = _settle_commas(rows, where)
     if separator in (" ", "any"):
-        rows = _regroup_headings(lines, rows)
-    return grid_of(rows, where, first_line)
+        rows = _regroup_headings(lines, _regroup_names(_with_corner(rows)))
+    return grid_of(_with_corner(rows), where, first_line)
 
 
 def grid_of(rows: list[list[str]], where: object, first_line: int = 1) -> Grid:
@@ -238,17 +238,14 @@ def _settle_commas(rows: list[list[str]], where: object) -> list[list[str]]:
     widths = {len(row) for row in body}
     start = rows.index(body[0])
     heading = next((row for row in reversed(rows[:start]) if any(row)), [])
-    if max(widths) == 2 and len(heading) < 2:
+    width = max(widths)
+    if width == 2 and len(heading) < 2:
         steps = np.diff([float(row[0]) for row in body])
-        if padded or max(np.mean(steps > 0), np.mean(steps < 0)) < 0.75:
-            return [[",".join(row)] for row in rows]
-    elif padded and (len(widths) > 1 or len(heading) != max(widths)) or 1 < len(heading) < max(widths) - 1:
-        raise _commas_are_ambiguous(where, body[0])
-    elif (
-        max(widths) > 2
-        and len(heading) != max(widths)
-        and all(row[-2].strip() in ("0", "-0") for row in body if row[1:])
-    ):
+        is_one_column = padded or max(np.mean(steps > 0), np.mean(steps < 0)) < 0.75
+        return [[",".join(row)] for row in rows] if is_one_column else rows
+    under_one = width > 2 and all(row[-2].strip() in ("0", "-0") for row in body if row[1:])
+    too_wide = 1 < len(heading) < width - (body[0][0] == "1")
+    if too_wide or (len(heading) != width and (padded or under_one)):
         raise _commas_are_ambiguous(where, body[0])
     return rows
 
@@ -273,4 +270,29 @@ def _regroup_headings(lines: list[str], rows: list[list[str]]) -> list[list[str]
                 re.split(r"[,;]", line),
             )
             rows[index] = next((cells for cells in choices if len(cells) == width), [line])
+    return rows
+
+
+def _regroup_names(rows: list[list[str]]) -> list[list[str]]:
+    """Where spaces separate the values of named rows, keep a name of several words together."""
+    longest = max(map(len, rows), default=0)
+    named = [
+        row for row in rows if 2 * len(row) > longest > 3 and _is_numeric(row[-3:]) and not _readings(row[0])
+    ]
+    bare = [len(row) + 1 for row in rows if 2 * len(row) > longest and _is_numeric(row)]
+    if len(named) > len(bare):
+        width = min([len(row) for row in named] + bare)
+        for row in named:
+            row[: len(row) - width + 1] = [" ".join(row[: len(row) - width + 1])]
+    return rows
+
+
+def _with_corner(rows: list[list[str]]) -> list[list[str]]:
+    """R and others write no heading over the column of row names."""
+    filled = [row for row in rows if any(row)]
+    if len(filled) > 1 and {len(row) for row in filled[1:]} == {len(filled[0]) + 1} and filled[1][-1].strip():
+        firsts = [row[0].strip() for row in filled[1:]]
+        numbered = firsts == [str(number + 1) for number in range(len(firsts))]
+        if len(filled[0]) > 1 and (numbered or not any(map(_readings, firsts))):
+            filled[0].insert(0, "")
     return rows

@@ -118,9 +118,7 @@ class Container:
             if len(named) == 1 and named[0].name in [variable.name for variable in fitting]:
                 return named[0]
             if len(named) == 1:
-                raise EcflowError(
-                    f"In {self.file}, {listing(named)} is not {what}. It holds {listing(self)}."
-                )
+                raise NotAScene(f"In {self.file}, {listing(named)} is not {what}. It holds {listing(self)}.")
             raise EcflowError(
                 f"{self.file} has no single array {name!r}.{suggest(name, self.variables)} It holds {listing(self)}."
             )
@@ -166,7 +164,7 @@ def generic_scene(
     container: Container, name: str | None, default_axes: str | None = None, no_data: Sequence[float] = ()
 ) -> Scene:
     """The cube of a container, with whatever its usual names and CF attributes say."""
-    if "ecflow_format_version" in container.attrs and "score" in container.variables:
+    if container.attrs.get("ecflow_format") == "scores":
         raise NotAScene(
             f"{container.file} is a score store, not a scene. Open it with open_scores or ecflow info."
         )

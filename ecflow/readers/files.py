@@ -84,15 +84,15 @@ class File:
         inner, chain, outer = self.location.partition("::")
         return File(f"{inner}/{name}{chain}{outer}", self.storage_options)
 
+    @property
+    def fresh_options(self) -> dict[str, Any]:
+        """The storage options, without the listing cache that would hide a file changed since."""
+        caches = self.location.startswith(("s3", "gs", "gcs", "az", "abfs"))
+        return {**({"use_listings_cache": False} if caches else {}), **(self.storage_options or {})}
+
     @cached_property
     def filesystem(self) -> tuple[Any, str]:
-        # A listing remembered from before would hide a file that has changed since.
-        fresh = (
-            {"use_listings_cache": False}
-            if self.location.startswith(("s3", "gs", "gcs", "az", "abfs"))
-            else {}
-        )
-        return filesystem(self.location, {**fresh, **(self.storage_options or {})})
+        return filesystem(self.location, self.fresh_options)
 
     @cached_property
     def info(self) -> dict[str, Any] | None:
@@ -278,7 +278,7 @@ def reading(file: File, kind: str | None = None) -> Iterator[None]:
             raise EcflowError(
                 f"Cannot read {file}: {reason}. Check your permissions or credentials."
             ) from None
-        if isinstance(error, Warning) or os.environ.get("ECFLOW_TRACEBACK"):
+        if isinstance(error, Warning):
             raise
         what = f"{file} as {kind}" if kind else file
         raise EcflowError(

@@ -7,7 +7,7 @@ from importlib.metadata import entry_points
 
 from ecflow.errors import EcflowError, warn
 from ecflow.readers.files import File, reading
-from ecflow.readers.protocol import Reader
+from ecflow.readers.protocol import NotAScene, Reader
 
 ENTRY_POINT_GROUP = "ecflow.readers"
 
@@ -35,7 +35,7 @@ def reader_for(file: File) -> Reader:
     """The reader of a file, or an error that says what the file is instead."""
     reader = recognise(file)
     if reader is None:
-        raise EcflowError(why_unreadable(file))
+        raise (NotAScene if file.is_folder else EcflowError)(why_unreadable(file))
     return reader
 
 

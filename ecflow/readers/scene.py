@@ -16,7 +16,7 @@ from ecflow.readers.chunking import cube_chunks
 from ecflow.readers.coordinates import map_coordinates
 from ecflow.readers.files import File, reading
 from ecflow.readers.metadata import iso_time, time_in_name, to_nanometres, wavelengths_in_names
-from ecflow.readers.protocol import Scene
+from ecflow.readers.protocol import NotAScene, Scene
 from ecflow.readers.registry import reader_for
 
 MAX_VALUES = 10**13
@@ -74,6 +74,11 @@ def open_scene(
 
 def check_shape(scene: Scene, file: File) -> None:
     height, width, bands = scene.pixels.shape
+    if bands > MAX_BANDS and height * width <= 100:
+        raise NotAScene(
+            f"{file} holds {height * width} spectra of {bands} samples, not an image: a scene has at most "
+            f"{MAX_BANDS} bands. If it is a gas's radiance table, give it to gas_target (--gas)."
+        )
     size = f"{file} has {height} × {width} pixels and {bands} bands"
     if min(height, width, bands) < 1:
         raise EcflowError(f"{size}, so it is empty.")

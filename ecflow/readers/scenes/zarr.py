@@ -14,7 +14,7 @@ from ecflow.readers.files import File
 from ecflow.readers.protocol import Scene
 
 FORMAT = "Zarr"
-CUBE_FORMAT_VERSION = 1
+CUBE_FORMAT = 1
 
 
 def recognises(file: File) -> bool:
@@ -23,16 +23,38 @@ def recognises(file: File) -> bool:
 
 def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
     container = contents(file)
+    if container.attrs.get("ecflow_format") == "cube":
+        _check_conversion(file, container.attrs)
     scene = generic_scene(container, variable)
-    if "ecflow_cube_version" in container.attrs:
-        if container.attrs["ecflow_cube_version"] != CUBE_FORMAT_VERSION:
-            raise EcflowError(f"{file} was converted by a newer ecflow. Upgrade, or convert the scene again.")
-        if not container.attrs.get("complete"):
-            raise EcflowError(
-                f"{file} is an unfinished conversion. Run ecflow convert again, with --overwrite."
-            )
+    if container.attrs.get("ecflow_format") == "cube":
         scene.notes += container.attrs.get("notes", [])
     return scene
+
+
+def _check_conversion(file: File, attrs: dict[str, Any]) -> None:
+    if attrs.get("ecflow_complete") is not True:
+        raise EcflowError(f"{file} is an unfinished conversion. Run ecflow convert again, with --overwrite.")
+    if attrs.get("ecflow_format_version") != CUBE_FORMAT:
+        raise EcflowError(f"{file} was converted by a newer ecflow. Upgrade, or convert the scene again.")
+    # Zarr would read a missing chunk as no data, without a word.
+    present = sum(name[0].isdigit() for name in file.child("cube").names())
+    if present < (expected := attrs["ecflow_chunk_counts"]["cube"]):
+        raise EcflowError(
+            f"{file} has only {present} of its {expected} chunks, as after a broken copy. Copy it again."
+        )
+
+
+def root_attributes(file: File) -> dict[str, Any]:
+    return dict(_root(file).attrs)
+
+
+def _root(file: File) -> Any:
+    import zarr
+
+    with warnings.catch_warnings(action="ignore"):
+        if file.is_local:
+            return zarr.open(store=zarr.storage.LocalStore(file.location, read_only=True), mode="r")
+        return zarr.open(store=file.location, mode="r", storage_options=file.fresh_options)
 
 
 def open_layer(file: File, variable: str | None) -> Scene:
@@ -42,9 +64,8 @@ def open_layer(file: File, variable: str | None) -> Scene:
 def contents(file: File) -> Container:
     import zarr
 
-    options = {} if file.is_local else {"storage_options": file.storage_options}
+    root = _root(file)
     with warnings.catch_warnings(action="ignore"):
-        root = zarr.open(store=file.location, mode="r", **options)  # type: ignore[arg-type]
         if isinstance(root, zarr.Array):
             members: Any = [(file.stem, root)]
         else:

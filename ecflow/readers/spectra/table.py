@@ -33,6 +33,7 @@ _ONLY_UNITS = re.compile(
 )
 _DECORATED = re.compile(rf"(?:[xrw]|wl|wvl|nm|refl?|rfl)?[ _.]?(\d{{1,5}}(?:[.,]\d+)?)[ _]?({_UNIT})?", re.I)
 _COLUMNS_SEARCHED = 64
+_FEWEST_UNLABELLED = 5
 
 
 @dataclass
@@ -144,8 +145,12 @@ def _first_axis(grid: Grid) -> _Axis | None:
         return None
     first = axes[0]
     heading = " ".join(grid.cells[: first.rows[0], first.column][-1:])
-    has_values = np.isfinite(grid.numbers[first.rows, first.column + 1 :]).any()
-    return first if has_values and not declared_quantity(heading) else None
+    beside = np.isfinite(grid.numbers[first.rows, first.column + 1 :]).any(axis=0).sum()
+    # A few numbers across a long table are in order as often as not.
+    by_chance = first.rows.size <= min(beside, _FEWEST_UNLABELLED) and (
+        first.rows.size < 3 or first.values.min() < 100
+    )
+    return first if beside and not by_chance and not declared_quantity(heading) else None
 
 
 def _against_wavelengths(grid: Grid, first: _Axis, where: object, notes: list[str]) -> list[Spectrum]:
@@ -199,6 +204,12 @@ def _check_body(grid: Grid, axis: _Axis, where: object) -> None:
             between := text[(text > min(outside[0], axis.rows[0])) & (text < max(outside[-1], axis.rows[-1]))]
         ).size:
             raise _not_a_number(grid, between[0], axis.column, where)
+    for row in {axis.rows[0] - 1, axis.rows[-1] + 1} & set(range(len(counts))):
+        mistyped = re.match(r"[0-9]\S{,9}$", grid.cells[row, axis.column]) and counts[row] >= max(
+            usual - 1, 1
+        )
+        if mistyped and grid.is_text[row, axis.column]:
+            raise _not_a_number(grid, row, axis.column, where)
     inside = np.setdiff1d(np.arange(axis.rows[0], axis.rows[-1]), axis.rows)
     if (unplaced := inside[counts[inside] > 0]).size:
         raise EcflowError(
@@ -277,7 +288,7 @@ def _headings(grid: Grid, start: int, key_column: int) -> tuple[list[str], list[
             else [""] * width
         )
     stated = [found[1] for cell in above[:, 0] if (found := _UNITS_KEY.fullmatch(cell[:200])) and found[1]]
-    labels = [" ".join([names[column], *above[of_units, column], *stated]) for column in range(width)]
+    labels = [" | ".join([names[column], *above[of_units, column], *stated]) for column in range(width)]
     return names, labels
 
 

@@ -1,0 +1,30 @@
+from typing import Annotated
+
+from typer import Argument, Option
+
+import ecflow
+from ecflow.cli import options
+from ecflow.cli.summary import printable
+
+
+def command(
+    file: Annotated[
+        str, Argument(help="A scene, spectra, a mask or a store: a path or URL.", metavar="FILE")
+    ],
+    variable: options.Variable = None,
+    target_name: options.TargetName = None,
+    cloud_mask: options.CloudMask = True,
+    every_name: Annotated[bool, Option("--all", help="List every spectrum of a long library.")] = False,
+) -> None:
+    """Show what a scene, library or store holds, and what had to be inferred."""
+    from ecflow.readers import describing
+
+    if kind := describing.store_kind(file):
+        opened = ecflow.open_scores(file) if kind == "scores" else ecflow.open_statistics(file)
+        sections = [describing.store_facts(opened, kind)]
+    else:
+        sections = describing.file_facts(file, variable, target_name, cloud_mask, every_name)
+    for title, facts in sections:
+        print(printable(title))
+        for label, text in facts:
+            print(f"  {label:<13}{printable(text)}")

@@ -1,0 +1,135 @@
+"""`ecflow info` and `ecflow convert`, and files that have broken other tools, from end to end."""
+
+import numpy as np
+import pytest
+import rasterio
+import xarray as xr
+from affine import Affine
+
+import ecflow
+from ecflow import EcflowError, geo, open_scene
+from tests.readers import products
+from tests.readers.products import GRID, envi, random_cube, raster
+
+
+def test_info_describes_every_real_file_or_gives_the_reason(cli, data):
+    reasons = {"emit_mask": "mask file", "emit_obs": "geometry", "mag1c_ch4": "gas"}
+    reasons |= dict.fromkeys(["splib07_fwhm_asdng", "splib07_wavelengths_asd"], "not a spectrum")
+    for path in data.glob("*/*"):
+        run, reason = cli("info", path), "binary" if path.parent.name == "headers" else reasons.get(path.stem)
+        assert (
+            (run.status == 2 and reason in run.err) if reason else (run.status == 0 and "bands" in run.out)
+        ), path
+    shown = cli("info", data / "cubes/avng_rdn_topo").out
+    assert all(
+        part in shown for part in ("25 rows × 30 columns, 425 bands", "376.44", "EPSG:32611", "inferred")
+    )
+    shown = cli("info", data / "spectra/usgs_s07_av95.sli", "--name", "buddingtonite*").out
+    assert "Buddingtonite GDS85" in shown and "Acmite" not in shown
+
+
+def test_info_on_a_swath_a_mask_and_a_store(cli, tmp_path):
+    path = products.emit(tmp_path, random_cube())
+    assert all(
+        part in cli("info", path).out for part in ("EMIT", "lookup table", "2022-08-27", "1: 3 (counted")
+    )
+    ecflow.write(ecflow.detect(open_scene(path), np.ones(6), detectors="ace", nu=9), tmp_path / "s.zarr")
+    assert all(
+        part in cli("info", tmp_path / "s.zarr").out for part in ("ace", "5 of 6", "9.0", "longitude 61.0")
+    )
+    (tmp_path / "a.csv").write_text("nm,\x1b[2Jred\n400,0.1\n500,0.2\n")
+    assert "?[2Jred" in cli("info", tmp_path / "a.csv").out
+
+
+@pytest.mark.parametrize("kind", ["north-up", "rotated", "swath"])
+def test_a_converted_cube_is_the_same_scene(cli, tmp_path, kind):
+    cube, store = random_cube(), tmp_path / "cube.zarr"
+    grid = GRID @ Affine.rotation(30 * (kind == "rotated"))
+    path = (
+        products.emit(tmp_path, cube) if kind == "swath" else raster(tmp_path / "a.tif", cube, transform=grid)
+    )
+    assert cli("convert", path, "-o", store, "--tile", 4).status == 0
+    scene, converted = open_scene(path), open_scene(store)
+    xr.testing.assert_equal(converted, scene)
+    assert all(converted.attrs.get(key) == scene.attrs.get(key) for key in ("quantity", "time"))
+    assert xr.open_zarr(store)["cube"].encoding["chunks"] == (4, 4, 6)
+    part = scene.isel(y=slice(2, None), x=slice(1, 5))
+    ecflow.convert(part, store, overwrite=True)
+    converted = open_scene(store)
+    np.testing.assert_allclose(geo.locate(converted, 1, 2), geo.locate(scene, 3, 3), 1e-12)
+    if kind == "swath":
+        np.testing.assert_array_equal(geo.lookup_table(converted).rows, geo.lookup_table(part).rows)
+
+
+def test_convert_replaces_only_its_own_and_only_when_asked(cli, tmp_path):
+    header, store = envi(tmp_path / "a", random_cube()), tmp_path / "cube.zarr"
+    assert cli("convert", header, store).status == 0
+    assert "--overwrite" in cli("convert", header, store).err
+    assert "left alone" in cli("convert", header, tmp_path, "--overwrite").err and header.exists()
+    assert cli("convert", store, store, "--overwrite", "--tile", 5).status == 0
+    np.testing.assert_array_equal(open_scene(store)["cube"], random_cube())
+    (store / "cube/1.1.0").unlink()
+    with pytest.raises(EcflowError, match="3 of its 4 chunks"):
+        open_scene(store)
+
+
+def test_a_failed_conversion_leaves_nothing(tmp_path):
+    scene = open_scene(envi(tmp_path / "a", random_cube()))
+    (tmp_path / "a.img").write_bytes(b"")
+    with pytest.raises(EcflowError, match="shorter"):
+        ecflow.convert(scene, tmp_path / "cube.zarr")
+    assert not (tmp_path / "cube.zarr").exists()
+
+
+def test_convert_on_a_cluster(tmp_path, client):
+    ecflow.convert(open_scene(envi(tmp_path / "a", random_cube())), tmp_path / "cube.zarr", tile=4)
+    np.testing.assert_array_equal(open_scene(tmp_path / "cube.zarr")["cube"], random_cube())
+
+
+def scores(scene, target):
+    return ecflow.detect(scene, target, detectors="ace", nu=10)["score"].values
+
+
+@pytest.mark.filterwarnings("ignore::ecflow.EcflowWarning")
+def test_bad_empty_and_constant_bands_change_no_score(tmp_path):
+    cube = random_cube((12, 11, 4))
+    cube[2, 2, 0] = -0.01
+    target, kept = np.linspace(0.2, 0.9, 4), [0, 1, 3]
+    expected = scores(cube[..., kept], target[kept])
+    cube[..., 2] = np.where(cube[..., 2] > 0.5, 1e30, np.nan)
+    junk = open_scene(envi(tmp_path / "a", cube, extra="bbl = {1.0, 1.0, 0.000e+00, 1}"))
+    np.testing.assert_allclose(scores(junk, target), expected, atol=1e-6)
+    cube[..., 2] = -0.01
+    np.testing.assert_allclose(
+        scores(open_scene(products.emit(tmp_path, cube, "radiance")), target), expected, atol=1e-6
+    )
+    whole = random_cube((12, 11, 6), "i2")
+    whole[..., [1, 4]] = -32768
+    scene = open_scene(products.enmap(tmp_path, whole), cloud_mask=False)
+    expected = scores(whole[..., [0, 2, 3, 5]] / 1e4 + 0.01, target)
+    np.testing.assert_allclose(scores(scene, np.insert(target, [1, 3], 1)), expected, atol=1e-5)
+
+
+def test_a_library_spectrum_on_a_product_with_a_mask_and_band_ranges(cli, data, tmp_path):
+    scene, store = data / "cubes/enmap_potsdam_tile.tif", tmp_path / "s.zarr"
+    with rasterio.open(scene) as source:
+        mask = raster(
+            tmp_path / "m.tif", np.eye(32, dtype="u1")[..., None], crs=source.crs, transform=source.transform
+        )
+    library = [data / "spectra/berlin_library.sli", "--target-name", "red clay*", "-d", "ace"]
+    run = cli("detect", scene, *library, "--mask", mask, "--bands", "500-1300,1500-1750", "-o", store)
+    assert run.status == 0 and "scale" not in run.err
+    result = ecflow.open_scores(store)
+    assert result.sizes["target"] == 4 and (result["score"][0, 0].isnull() == np.eye(32)).all()
+    assert 500 <= result["wavelength"].values[result["band_used"].values].min() < 510
+
+
+def test_a_target_in_other_units_is_never_scored_silently(cli, data, tmp_path):
+    brick, common = (
+        data / "spectra/splib07_brick.txt",
+        ["-d", "ace", "-o", tmp_path / "s.zarr", "--overwrite"],
+    )
+    for name in ("gatorsense_vi_224band.mat", "avng_rdn_topo"):
+        assert "radiance" in cli("detect", data / "cubes" / name, brick, *common).err
+    run = cli("detect", products.emit(tmp_path, random_cube(), "radiance"), brick, *common)
+    assert run.status == 2 and "scene is radiance" in run.err

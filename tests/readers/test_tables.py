@@ -1,0 +1,183 @@
+"""Tables of spectra, saved in the ways that people save them."""
+
+import numpy as np
+import openpyxl
+import pytest
+
+from ecflow import EcflowError, EcflowWarning, open_targets
+
+WAVELENGTHS = [400, 650.5, 1000, 1500, 2250]
+VALUES = [[0.125, 0.25, 0.3, 0.45, 0.5], [0.9, 0.825, 0.1, 0.6, 0.05]]
+NAMES = ["red felt", "béton 2"]
+ROWS = [["wavelength", *NAMES], *map(list, zip(WAVELENGTHS, *VALUES, strict=True))]
+
+pytestmark = pytest.mark.filterwarnings("error::ecflow.EcflowWarning")
+
+
+def text(rows=ROWS, separator=",", number=str, word=str, end="\n"):
+    cells = [[word(cell) if isinstance(cell, str) else number(cell) for cell in row] for row in rows]
+    return "".join(separator.join(row) + end for row in cells)
+
+
+def comma(number):
+    return str(number).replace(".", ",")
+
+
+def turned(rows):
+    return [list(row) for row in zip(*rows, strict=True)]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def save_and_open(content, **options):
+        (tmp_path / "table.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return open_targets(tmp_path / "table.csv", **options)
+
+    return save_and_open
+
+
+def assert_is_the_table(spectra):
+    assert list(spectra["target"].values) == NAMES and spectra.dims == ("target", "band")
+    np.testing.assert_allclose(spectra["wavelength"], WAVELENGTHS)
+    np.testing.assert_allclose(spectra, VALUES)
+
+
+SAVINGS = {
+    "plain": text,
+    "tabs": lambda rows: text(rows, "\t"),
+    "pipes": lambda rows: text(rows, " | "),
+    "spaces": lambda rows: text(rows, "   "),
+    "quoted words and spaces": lambda rows: text(rows, " ", word='"{}"'.format),
+    "padded": lambda rows: text(rows, " , "),
+    "semicolons and decimal commas": lambda rows: text(rows, ";", comma),
+    "tabs and decimal commas": lambda rows: text(rows, "\t", comma),
+    "spaces and decimal commas": lambda rows: text(rows, "  ", comma),
+    "quoted decimal commas": lambda rows: text(rows, ",", lambda n: f'"{comma(n)}"'),
+    "thousands": lambda rows: text(rows, ",", '"{:,}"'.format),
+    "European thousands": lambda rows: text(rows, ";", lambda n: f"{n:,}".translate({44: 46, 46: 44})),
+    "exponents": lambda rows: text(rows, number="{:.6E}".format),
+    "CRLF": lambda rows: text(rows, end="\r\n"),
+    "CR": lambda rows: text(rows, end="\r"),
+    "empty rows": lambda rows: "\n" + text(rows, end="\n,,\n\n"),
+    "empty columns": lambda rows: text([["", row[0], "", *row[1:], ""] for row in rows]),
+    "titles": lambda rows: 'sep=,\nField day 3, "north site\nSamples,2\n\n' + text(rows),
+    "comments": lambda rows: "# made in 2024\n# " + text(rows) + "# 2400,0.1,0.2\n",
+    "footer": lambda rows: text(rows) + "\nExported by SpecLab 2.1\n",
+    "byte-order mark": lambda rows: text(rows).encode("utf-8-sig"),
+    "UTF-16": lambda rows: text(rows, "\t").encode("utf-16"),
+    "UTF-16 unmarked": lambda rows: text(rows).encode("utf-16-le"),
+    "Windows-1252": lambda rows: text(rows).encode("cp1252"),
+}
+
+
+@pytest.mark.parametrize("saving", SAVINGS)
+@pytest.mark.parametrize("rows", [ROWS, turned(ROWS)], ids=["columns", "rows"])
+def test_every_way_of_saving_gives_the_same_spectra(read, saving, rows):
+    assert_is_the_table(read(SAVINGS[saving](rows)))
+
+
+BODY = ROWS[1:]
+LAYOUTS = {
+    "an index from pandas": [["", *ROWS[0]], *([n, *row] for n, row in enumerate(BODY))],
+    "row names from R": [ROWS[0], *([n, *row] for n, row in enumerate(BODY, 1))],
+    "band numbers and deviations": [
+        ["Band", *ROWS[0], "std"],
+        *([n + 7, *row, 0.01] for n, row in enumerate(BODY)),
+    ],
+    "wavelengths last": [[*row[1:], row[0]] for row in ROWS],
+    "a column of remarks": [[*row, "ok"] for row in ROWS],
+    "pairs of columns": [[row[0], row[1], row[0], row[2]] for row in ROWS],
+    "a row of units": [ROWS[0], ["µm", "%", "%"], *([w / 1000, a * 100, b * 100] for w, a, b in BODY)],
+    "percent signs": [ROWS[0], *([w, f"{a * 100}%", f"{b * 100} %"] for w, a, b in BODY)],
+    "wavenumbers": [["Wavenumber (cm-1)", *NAMES], *([1e7 / w, a, b] for w, a, b in BODY)],
+    "an unknown heading": [["x", *NAMES], *BODY],
+    "rows under R's headings": [["name", *(f"X{w}" for w in WAVELENGTHS)], *turned(ROWS)[1:]],
+    "rows with metadata": [
+        ["site", "depth", "name", *WAVELENGTHS],
+        *(["A", 3.5, *r] for r in turned(ROWS)[1:]),
+    ],
+    "stacked": [
+        ["id", "wavelength", "value"],
+        *([NAMES[n], row[0], row[n + 1]] for n in (0, 1) for row in BODY),
+    ],
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_every_layout_gives_the_same_spectra(read, layout):
+    assert_is_the_table(read(text(LAYOUTS[layout])))
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["0.5\n0.25\n0.75\n", "0.5,0.25,0.75", "value\n0,5\n0,25\n0,75\n", "band,value\n1,.5\n2,.25\n3,.75"],
+)
+def test_values_without_wavelengths(read, content):
+    spectra = read(content)
+    assert spectra.values.tolist() == [[0.5, 0.25, 0.75]] and "wavelength" not in spectra.coords
+    assert spectra["target"].item() == "table"
+
+
+def test_whole_numbers_and_wavelengths_out_of_order(read):
+    assert read("400,1200\n500,130\n600,1400\n").values.tolist() == [[1200, 130, 1400]]
+    wavelengths = [890, 950, 990, 910, 960, 1010]
+    assert list(read(text([[w, 0.5] for w in wavelengths]))["wavelength"]) == wavelengths
+
+
+def test_missing_values_keep_their_place(read):
+    spectra = read("nm,a,b\n400,0.1,NA\n500,,0.2\n600,-1.23e34,0.3\n700,0.4,0.4\n800,0.5,-9999\n900,0.6\n")
+    np.testing.assert_array_equal(np.isnan(spectra), [[0, 1, 1, 0, 0, 0], [1, 0, 0, 0, 1, 1]])
+    np.testing.assert_array_equal(read("0.1\nnan\n0.3\n"), [[0.1, np.nan, 0.3]])
+
+
+def test_scales_and_quantities(read):
+    spectra = read("nm,Reflectance (%),radiance,leaf 50% dry\n400,10,10,10\n500,20,20,20\n")
+    assert spectra.values[:, 0].tolist() == [0.1, 10, 10]
+    assert list(spectra["quantity"].values) == ["reflectance", "radiance", ""]
+    assert read("nm,reflectance\n400,1000\n500,2000\n").values.tolist() == [[1000, 2000]]
+    with pytest.warns(EcflowWarning, match="percent was assumed"):
+        assert read("nm,reflectance\n400,10\n500,20\n").values.tolist() == [[0.1, 0.2]]
+    with pytest.warns(EcflowWarning, match="fractions already"):
+        assert read("nm,reflectance (%)\n400,0.1\n500,0.2\n").values.tolist() == [[0.1, 0.2]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("400,0,125\n500,0,25\n600,0,3\n", "both the separator and the decimal mark"),
+        ("nm,a\n400,12,5\n500,3,05\n600,4,3\n", "both the separator and the decimal mark"),
+        ("nm,a\n400,12,5\n500,3,15\n600,4,3\n", "both the separator and the decimal mark"),
+        ("nm;a\n400;1,250\n500;2,500\n", "'1,250' is ambiguous"),
+        ("nm,a\n400,0.1\n500,O.2\n600,0.3\n", "'O.2' at line 3, column 2"),
+        ("nm,a\n400,0.1\n5OO,0.2\n600,0.3\n700,0.3\n", "'5OO' at line 3, column 1"),
+        ("nm,a\n4OO,0.1\n500,0.2\n600,0.3\n700,0.3\n", "'4OO' at line 2, column 1"),
+        ("nm,a\n400,0.1\n500,0.2\n600,0.3\n7OO,0.3\n", "'7OO' at line 5, column 1"),
+        ("nm,a\n400,0.1\n,0.2\n600,0.3\n", "line 3, column 1 has no wavelength"),
+        ("nm,a\n400,0.1\n500,0,2\n600,0.3\n700,0.3\n800,0.1\n", "line 3, column 3"),
+        ("nm,a\n400,0.1\n500,0.2\n400,0.3\n500,0.3\n", "repeats its wavelengths"),
+        ("wavelength\n400\n500\n", "no values"),
+        ("nm,a\n400,nan\n500,nan\n", "no values"),
+        ("just,words\n", "no numbers"),
+        ("", "empty"),
+        ("<!DOCTYPE html><p>Sign in 1 2 3", "web page"),
+        (b"\xd0\xcf\x11\xe0\0\0", "Save it as .xlsx"),
+        (b"as7\0\0\0\0", "binary ASD"),
+    ],
+)
+def test_what_is_ambiguous_or_wrong_is_named(read, content, message):
+    with pytest.raises(EcflowError, match=message):
+        read(content)
+
+
+@pytest.mark.parametrize("rows", [ROWS, turned(ROWS), [[line] for line in text().splitlines()]])
+def test_workbooks(tmp_path, rows):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes on the campaign"])
+    sheet = book.create_sheet("spectra")
+    for row in [["Field day"], [], *rows]:
+        sheet.append(row)
+    book.save(tmp_path / "a.xlsx")
+    assert_is_the_table(open_targets(tmp_path / "a.xlsx"))
+    assert_is_the_table(open_targets(tmp_path / "a.xlsx", variable="spectra"))
+    with pytest.raises(EcflowError, match="Did you mean 'spectra'"):
+        open_targets(tmp_path / "a.xlsx", variable="spectre")

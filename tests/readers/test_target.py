@@ -1,0 +1,184 @@
+"""Putting targets on a scene's bands."""
+
+import warnings
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.integrate import quad
+
+from ecflow import EcflowError, EcflowWarning, open_scene, open_targets
+from ecflow.target import gaussian_responses, match_targets, scale_warning
+
+CENTRES = np.arange(900.0, 2501, 10)
+FINE = np.arange(350.0, 2601)
+
+pytestmark = pytest.mark.filterwarnings("error::ecflow.EcflowWarning")
+
+
+def shape(wavelengths):
+    return 0.3 + wavelengths / 1e4 - 0.2 * np.exp(-0.5 * ((wavelengths - 952) / 6) ** 2)
+
+
+def spectrum(wavelengths, values=None, **attrs):
+    values = shape(wavelengths) if values is None else values
+    return xr.DataArray(
+        values, {"wavelength": ("band", wavelengths)}, ("target", "band")[-np.ndim(values) :], attrs=attrs
+    )
+
+
+def match(targets, centres=CENTRES, fwhm=None, quantity=None, usable=None):
+    usable = np.ones(len(centres), bool) if usable is None else usable
+    return match_targets(targets, len(centres), centres, fwhm, quantity, usable)
+
+
+def integrated(function, centre, fwhm):
+    sigma = fwhm / np.sqrt(8 * np.log(2))
+    weighted = quad(
+        lambda z: function(centre + sigma * z) * np.exp(-z * z / 2), -8, 8, limit=400, epsabs=1e-7
+    )
+    return weighted[0] / np.sqrt(2 * np.pi)
+
+
+def test_resampling_is_the_gaussian_integral_in_any_order():
+    centres, widths = np.array([890.0, 950, 990, 910, 960, 1010]), np.array([6.0, 8, 10, 12, 9, 30])
+    shuffled = np.random.default_rng(0).permutation(FINE)
+    expected = [integrated(shape, *band) for band in zip(centres, widths, strict=True)]
+    np.testing.assert_allclose(match(spectrum(shuffled), centres, widths).spectra[0], expected, 1e-7)
+
+
+def test_dense_samples_do_not_outweigh_sparse_ones():
+    uneven = np.r_[np.arange(900, 950, 0.1), np.arange(950, 1000, 1.0)]
+    np.testing.assert_allclose(
+        gaussian_responses(uneven, [950.0], [10.0]) @ shape(uneven), integrated(shape, 950, 10), 1e-3
+    )
+
+
+def test_a_coarse_spectrum_is_interpolated_and_a_very_coarse_one_warned_of():
+    coarse = np.arange(803.0, 2600, 25)
+    expected = [
+        integrated(lambda w: np.interp(w, coarse, shape(coarse)), centre, 10) for centre in CENTRES[:12]
+    ]
+    np.testing.assert_allclose(match(spectrum(coarse)).spectra[0, :12], expected, 1e-3)
+    with pytest.warns(EcflowWarning, match="every 100 nm"):
+        match(spectrum(coarse[::4].tolist() + np.array(50)))
+
+
+def test_widths_default_to_each_detectors_own_spacing():
+    centres = np.r_[np.arange(900, 1000, 6.0), np.arange(955, 1100, 10.0), np.arange(1500, 1600, 10.0)]
+    widths = np.where(np.arange(centres.size) < 17, 6.0, 10.0)
+    np.testing.assert_allclose(gaussian_responses(FINE, centres), gaussian_responses(FINE, centres, widths))
+
+
+def test_a_target_on_the_scenes_own_bands_is_not_resampled():
+    for wavelengths in (CENTRES, CENTRES[::-1], np.arange(400.0, 2600, 10)):
+        np.testing.assert_array_equal(match(spectrum(wavelengths)).spectra[0], shape(CENTRES))
+    np.testing.assert_array_equal(match(spectrum(CENTRES + 0.004, shape(CENTRES))).spectra[0], shape(CENTRES))
+    good = (CENTRES < 1350) | (CENTRES > 1450)
+    np.testing.assert_array_equal(
+        match(spectrum(CENTRES[good]), usable=good).spectra[0, good], shape(CENTRES)[good]
+    )
+
+
+def test_partial_coverage_is_used_and_reported_and_a_tiny_one_refused():
+    with pytest.warns(EcflowWarning, match=r"141 of the scene's 161 usable bands \(1000–2400 nm\)"):
+        matched = match(spectrum(np.arange(1000.0, 2401)))
+    np.testing.assert_allclose(
+        matched.spectra[0], np.where(abs(CENTRES - 1700) <= 700, shape(CENTRES), np.nan)
+    )
+    assert "141" in matched.notes[-1]
+    with pytest.raises(EcflowError, match="only 6 of the scene's 161"):
+        match(spectrum(np.arange(400.0, 951)))
+    with pytest.raises(EcflowError, match="do not overlap"):
+        match(spectrum(FINE / 1000))
+    match(spectrum(np.arange(400.0, 951)), usable=CENTRES <= 950)
+
+
+@pytest.mark.parametrize("deleted", [True, False])
+def test_a_wide_gap_is_not_bridged_but_a_lone_missing_sample_is(deleted):
+    missing = (abs(FINE - 1400) < 45) | (FINE == 2000)
+    target = spectrum(FINE[~missing]) if deleted else spectrum(FINE, np.where(missing, np.nan, shape(FINE)))
+    with pytest.warns(EcflowWarning):
+        values = match(target).spectra[0]
+    np.testing.assert_allclose(values[20:], np.where(abs(CENTRES - 1400) < 45, np.nan, shape(CENTRES))[20:])
+
+
+def test_a_few_patchy_spectra_do_not_cost_a_library_its_bands():
+    values = np.tile(shape(FINE), (30, 1))
+    values[3, FINE > 1000], values[7] = np.nan, 0
+    with pytest.warns(EcflowWarning, match="Left out 2 of 30.*'target 4', 'target 8'"):
+        matched = match(spectrum(FINE, values))
+    assert len(matched.names) == 28 and np.isfinite(matched.spectra).all()
+    with pytest.raises(EcflowError, match="'target 4'"):
+        match(spectrum(FINE, values[:5]))
+
+
+def test_lists_arrays_and_names():
+    ones = np.ones(CENTRES.size)
+    named = spectrum(FINE).assign_coords(target="tile")
+    assert match([named, named, np.stack([ones, ones]), list(ones)]).names == [
+        *("tile", "tile (2)", "target 3", "target 4", "target 5")
+    ]
+    assert match(list(ones)).names == ["target"] and "position" in match(ones).notes[0]
+
+
+@pytest.mark.parametrize(
+    ("targets", "message"),
+    [
+        (np.ones(160), "160 bands and the scene has 161"),
+        (np.ones((161, 2)), r"must be \(target, band\)"),
+        (np.zeros(161), "all zeros"),
+        (np.full(161, np.nan), "no values"),
+        (np.ones((2, 2, 161)), "shape"),
+        ("alunite.csv", "open_targets"),
+        (spectrum(FINE, quantity="reflectance"), "scene is radiance, but target 'target' is reflectance"),
+    ],
+)
+def test_what_metadata_can_show_is_refused(targets, message):
+    with pytest.raises(EcflowError, match=message):
+        match(targets, quantity="radiance")
+
+
+@pytest.mark.parametrize(
+    ("target", "scene", "warned"),
+    [
+        (1, 1e4, 1),
+        (1, 100, 1),
+        (100, 1, 1),
+        (1e4, 1, 1),
+        (100, 1e4, 1),
+        (1, 1, 0),
+        (1e4, 1e4, 0),
+        (0.1, 1, 0),
+        (2e3, 1e4, 0),
+    ],
+)
+def test_a_mismatch_of_scale_is_named(target, scene, warned):
+    mean = 0.25 + 0.05 * np.sin(CENTRES / 200)
+    message = scale_warning(["felt"], target * shape(CENTRES)[None], scene * mean, scene * 0.3 * mean)
+    assert ("'felt'" in message and "scale" in message) if warned else message is None
+
+
+@pytest.mark.parametrize("mean", [0, 0.01, 2])
+def test_simulations_raise_no_alarm(mean):
+    targets = np.array([mean + 15 * np.eye(10)[0], np.eye(10)[0], np.full(10, 50.0) * (mean < 1) + 1])
+    assert scale_warning("abc", targets, np.full(10, float(mean)), np.ones(10)) is None
+
+
+def test_real_scenes_raise_no_alarm_at_their_own_pixels_but_do_at_reflectance_on_radiance(data):
+    for name in (
+        "scenes/sandiego1.mat",
+        "scenes/muufl_demo.mat",
+        "scenes/abu_beach2.mat",
+        "cubes/avng_rdn_topo",
+    ):
+        scene = open_scene(data / name)
+        pixels = scene["cube"].values.reshape(-1, scene.sizes["band"])
+        assert scale_warning(["own"] * len(pixels), pixels, pixels.mean(axis=0), pixels.std(axis=0)) is None
+    for name in ("share2012_red_felt.txt", "splib07_brick.txt", "splib07_hansa_yellow.txt", "darwin.sed"):
+        with warnings.catch_warnings(action="ignore"):
+            values = match(open_targets(data / "spectra" / name), scene["wavelength"].values).spectra
+        used = np.isfinite(values[0])
+        assert "radiance" in scale_warning(
+            [name], values[:, used], pixels.mean(axis=0)[used], pixels.std(axis=0)[used]
+        )
