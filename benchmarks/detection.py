@@ -9,9 +9,11 @@ import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from scipy import io, ndimage
@@ -19,6 +21,7 @@ from scipy import io, ndimage
 import ecflow
 from benchmarks.harness import ROOT, publish
 from ecflow.detectors import auto
+from ecflow.detectors.base import Scorer, Training
 from ecflow.detectors.table import RECIPES
 
 SCENES = (
@@ -151,23 +154,37 @@ def with_global_background(folder: Path) -> None:
     publish("detection-by-scene", ["Scene", *(f"`{name}`" for name in shown)], by_scene)
 
 
+def rescaled(trial: Trial, candidates: Sequence[auto.Scales]) -> np.ndarray:
+    """auto's scores under other scales than its own. The public interface has no such option."""
+
+    def fit(training: Training, scales: auto.Scales) -> Scorer:
+        if not fitted:
+            fitted.append(auto.fit(training))
+        return replace(fitted[0], scales=scales)
+
+    fitted: list[Any] = []
+    recipes = {
+        f"auto-{i}": replace(RECIPES["auto"], fit=partial(fit, scales=s)) for i, s in enumerate(candidates)
+    }
+    with mock.patch.dict(RECIPES, recipes):
+        return trial.scores(list(recipes))
+
+
 def leaving_one_scene_out(folder: Path) -> None:
     """Choose auto's scales on seven scenes, by the rate that falls furthest short, and test on the eighth."""
-    grid = itertools.product((3.25, 3.75, 4.25, 4.75, 5.25), (0.5, 1.25, 2), (0.15, 0.22, 0.3), (0, 0.5))
-    # All eight scenes are far from elliptical, so auto's trust in that model is 0 on each.
-    candidates = [auto.Auto(None, None, 0, auto.Scales(*values)) for values in grid]
+    grid = itertools.product((3.5, 4.5, 5.5), (0.5, 1.25, 2), (0.25, 0.4, 0.55), (0.1, 0.2), (0, 0.5))
+    candidates = [auto.Scales(*values) for values in grid]
     rates = np.zeros((len(candidates), 3, len(SCENES)))
     for index, scene in enumerate(SCENES):
         for trial in trials(folder / f"{scene}.mat", SEEDS, PROTOCOLS[:3]):
-            members = trial.scores(auto.MEMBERS)
-            found = np.array([trial.rate(np.max(one.scaled(*members), axis=0)) for one in candidates])
+            found = np.array([trial.rate(scores) for scores in rescaled(trial, candidates)])
             repeats = 1 if trial.protocol == "Labelled" else len(SEEDS)
             rates[:, PROTOCOLS.index(trial.protocol), index] += found / repeats
     tested = []
     for index in range(len(SCENES)):
         margins = np.delete(rates, index, axis=2).mean(axis=2) - (0.65, 0.65, 0.99)
         tested.append(rates[np.argmax(margins.min(axis=1)), :, index])
-    shipped = rates[[one.scales for one in candidates].index(auto.Scales())].mean(axis=1)
+    shipped = rates[candidates.index(auto.Scales())].mean(axis=1)
     rows = [
         ["As shipped", *(f"{rate:.3f}" for rate in shipped)],
         ["Chosen on the other seven scenes", *(f"{rate:.3f}" for rate in np.mean(tested, axis=0))],

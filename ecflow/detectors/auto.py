@@ -1,15 +1,17 @@
 """`auto`: the largest of four members' scores, each put on the scale of a log likelihood ratio.
 
-A member's scale says how far its model can be trusted on real scenes. docs/detectors.md gives the reasons.
+On a scene that follows the elliptical law, the paper's detectors are taken at their word. Real scenes do not,
+and there each member is scaled by how far it can be trusted. docs/detectors.md gives the reasons.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ecflow.backgrounds.projections import Projections
 from ecflow.detectors import quiet_ftmf, robust_mf
-from ecflow.detectors.base import Scores, Training
+from ecflow.detectors.base import Scorer, Scores, Training
 from ecflow.detectors.baselines import TINY
 from ecflow.detectors.laws import student
 from ecflow.detectors.occlusion import modified, replacement
@@ -20,61 +22,88 @@ MEMBERS = ("ec-ftmf", "ec-2spade", "quiet-ftmf", "robust-mf")
 
 # A smaller sample supports no fitted member.
 FEWEST_PIXELS = 64
-
-
-@dataclass(frozen=True)
-class Scales:
-    knee: float = 4.25  # sigmas of robust-mf past which clutter is so common that only their log counts
-    quiet_handicap: float = 1.25
-    shade_weight: float = 0.22  # of ec-2spade on an uneven scene, where it also rewards water and shadow
-    quiet_support: float = 0.5  # the share of quiet-ftmf that ec-2spade gets there instead
-
-
 # The unevenness up to which a scene counts as elliptical, and that from which it does not at all.
 EVEN, UNEVEN = 0.2, 0.6
+# About the 90th percentiles of ec-ftmf and ec-2spade where their law holds.
+USUAL_REPLACED, USUAL_SHADED = 0.85, 2.2
+
+
+class Scales(NamedTuple):
+    """The constants that were chosen on real scenes."""
+
+    knee: float = 4.5  # sigmas of robust-mf past which clutter is so common that only their log counts
+    quiet_handicap: float = 1.25
+    # ec-2spade reads β from a pixel's brightness and from its quiet, which water and shadow have too.
+    brightness_weight: float = 0.4
+    quiet_weight: float = 0.1
+    quiet_support: float = 0.5  # the share of quiet-ftmf that ec-2spade gets instead
 
 
 @dataclass(frozen=True)
 class Auto:
-    robust: robust_mf.RobustFilter | None
-    quiet: quiet_ftmf.QuietFilter | None
-    trust: float  # in the elliptical model, from 0 to 1
-    scales: Scales = Scales()
+    robust: robust_mf.RobustFilter
+    quiet: quiet_ftmf.QuietFilter
+    trust: float  # in the elliptical law, from 0 to 1
+    # Each (target, 1): the median loudness, and the factors by which the two ratios run too high.
+    usual_loudness: np.ndarray
+    replaced_inflation: np.ndarray
+    shaded_inflation: np.ndarray
+    scales: Scales
 
     def __call__(self, p: Projections) -> Scores:
-        replaced, shaded = replacement(student, p), modified(student, p)
-        ratios = [replaced.score + self.trust, shaded.score]
-        if self.robust and self.quiet:
-            ratios = self.scaled(replaced.score, shaded.score, self.quiet(p).score, self.robust(p).score)
-        score, member = ratios[0], np.zeros(ratios[0].shape, np.uint8)
-        for index, ratio in enumerate(ratios[1:], 1):
-            np.maximum(member, (ratio > score) * np.uint8(index), out=member)
-            score = np.maximum(score, ratio)
-        # The fitted members take no noise for granted, and so measure α along t − μ alone.
-        abundance = np.clip(p.us / np.maximum(p.ss, TINY), 0, 1)
-        shaded_alpha, shaded_beta = shaded.estimates()
-        alpha = np.where(member == 0, replaced.estimates()[0], np.where(member == 1, shaded_alpha, abundance))
-        return Scores(score, alpha, np.where(member == 1, shaded_beta, 1 - alpha), member)
-
-    def scaled(
-        self, replaced: np.ndarray, shaded: np.ndarray, quiet: np.ndarray, robust: np.ndarray
-    ) -> list[np.ndarray]:
-        """The members' scores on their common scale."""
-        scales, doubt = self.scales, 1 - self.trust
-        weight = self.trust + doubt * scales.shade_weight
-        past_knee = np.maximum(robust - scales.knee, 0)
-        return [
-            # ec-2spade is never the smaller, having one more unknown: where it is trusted, that costs it 1.
-            replaced + self.trust,
-            weight * shaded + doubt * scales.quiet_support * np.maximum(quiet, 0),
-            quiet - scales.quiet_handicap,
-            np.minimum(robust, scales.knee) + 2 * np.log1p(past_knee / 2),
-        ]
+        knee, quiet_handicap, brightness_weight, quiet_weight, quiet_support = self.scales
+        trust, doubt = self.trust, 1 - self.trust
+        quiet, robust = self.quiet(p).score, self.robust(p).score
+        # The t law is too ready to find a little of the target in any loud pixel.
+        calm = np.minimum(self.usual_loudness / quiet_ftmf.loudness(p), 1)
+        replaced = replacement(student, p).score * (trust + doubt / self.replaced_inflation * calm)
+        # ⟨μ, μ⟩ and 2d are the Fisher information on log β of the two.
+        shade_weight = np.interp(p.mm / (p.mm + 2 * p.dimensions), [0, 1], [quiet_weight, brightness_weight])
+        shaded = modified(student, p).score * (trust + doubt * shade_weight / self.shaded_inflation)
+        return _largest(
+            p,
+            # ec-2spade, with one more unknown, is never the smaller: that costs it 1.
+            replaced + trust,
+            shaded + doubt * quiet_support * np.maximum(quiet, 0),
+            quiet - quiet_handicap,
+            np.minimum(robust, knee) + 2 * np.log1p(np.maximum(robust - knee, 0) / 2),
+        )
 
 
-def fit(training: Training) -> Auto:
-    assert training.probes is not None
-    if min(len(training.sample), len(training.probes.A)) < FEWEST_PIXELS:
-        return Auto(None, None, 1.0)
+def fit(training: Training) -> Scorer:
+    probes = training.probes
+    assert probes is not None
+    if min(len(training.sample), len(probes.A)) < FEWEST_PIXELS:
+        return _unfitted
     quiet = quiet_ftmf.fit(training)
-    return Auto(robust_mf.fit(training), quiet, float(np.interp(quiet.unevenness, [EVEN, UNEVEN], [1, 0])))
+    replaced, shaded = (
+        np.quantile(model(student, probes).score, 0.9, axis=1, keepdims=True)
+        for model in (replacement, modified)
+    )
+    return Auto(
+        robust_mf.fit(training),
+        quiet,
+        trust=float(np.interp(quiet.unevenness, [EVEN, UNEVEN], [1, 0])),
+        usual_loudness=np.median(quiet_ftmf.loudness(probes), axis=1, keepdims=True),
+        replaced_inflation=np.maximum(replaced / USUAL_REPLACED, 1),
+        shaded_inflation=np.maximum(shaded / USUAL_SHADED, 1),
+        scales=Scales(),
+    )
+
+
+def _unfitted(p: Projections) -> Scores:
+    return _largest(p, replacement(student, p).score + 1, modified(student, p).score)
+
+
+def _largest(p: Projections, *scores: np.ndarray) -> Scores:
+    """Of scores in the order of `MEMBERS`, with the estimates of the member that gave it."""
+    best, member = scores[0], np.zeros(scores[0].shape, np.int8)
+    for index, score in enumerate(scores[1:], 1):
+        np.maximum(member, (score > best) * np.int8(index), out=member)
+        best = np.maximum(best, score)
+    replaced_alpha, _ = replacement(student, p).estimates()
+    shaded_alpha, shaded_beta = modified(student, p).estimates()
+    # The fitted members measure α along t − μ alone.
+    abundance = np.clip(p.us / np.maximum(p.ss, TINY), 0, 1)
+    alpha = np.where(member == 0, replaced_alpha, np.where(member == 1, shaded_alpha, abundance))
+    return Scores(best, alpha, np.where(member == 1, shaded_beta, 1 - alpha), member)

@@ -1,7 +1,7 @@
 """What a detector is: a formula over projections, and what that formula needs."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -78,6 +78,10 @@ class Detector:
     label: str
     recipe: Recipe
     arguments: Mapping[str, Any]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The parameters' checks have done their work, and as lambdas they would not pickle.
+        return vars(self) | {"recipe": replace(self.recipe, parameters={})}
 
     def scorer(self, training: Training | None = None) -> Scorer:
         if self.recipe.fit is not None:

@@ -73,6 +73,10 @@ def log_ratio(p: Projections, law: Law, beta: Values, distance: np.ndarray) -> n
 
 
 def replacement(law_of: LawOf, p: Projections) -> Scores:
+    return p.shared(_replacement, law_of)
+
+
+def _replacement(p: Projections, law_of: LawOf) -> Scores:
     law, q = law_of(p), p.shared(replacing)
     beta = q.best_beta(p.dimensions, law)
     return Scores(log_ratio(p, law, beta, q(beta)), 1 - beta, beta)

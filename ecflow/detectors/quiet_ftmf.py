@@ -39,7 +39,7 @@ class QuietFilter:
     )
 
     def __call__(self, p: Projections) -> Scores:
-        sigmas, across = _parts(p)
+        sigmas, across = p.shared(_parts)
         alpha = np.clip(p.us / np.maximum(p.ss, TINY), 0, MAX_ALPHA)
         beta = 1 - alpha
         expected = products(self.slope[None], p.pixels)[0]
@@ -53,11 +53,11 @@ class QuietFilter:
         return Scores(unmixed - as_seen + np.minimum(sigmas, 0), alpha, beta)
 
     def _log_density(self, sigmas: np.ndarray, across: np.ndarray, expected: np.ndarray) -> np.ndarray:
-        loudness = across + STEADY
-        excess = np.log(loudness) - expected - self.level
-        quiet = _log_student(np.minimum(excess, 0) / self.below, LIGHT)
-        loud = _log_student(np.maximum(excess, 0) / self.above, HEAVY)
-        return quiet + loud + _log_student(sigmas / (loudness * self.along), HEAVY)
+        loud = across + STEADY
+        excess = np.log(loud) - expected - self.level
+        too_quiet = _log_student(np.minimum(excess, 0) / self.below, LIGHT)
+        too_loud = _log_student(np.maximum(excess, 0) / self.above, HEAVY)
+        return too_quiet + too_loud + _log_student(sigmas / (loud * self.along), HEAVY)
 
 
 def fit(training: Training) -> QuietFilter:
@@ -67,10 +67,9 @@ def fit(training: Training) -> QuietFilter:
     log_distance = np.log(probes.A + STEADY)
     slope = _loudness_slope(pixels, log_distance, training.scene.moments.covariance)
     expected = pixels @ slope
-    sigmas, across = _parts(probes)
-    loudness = across + STEADY
-    low, level, high = np.quantile(np.log(loudness) - expected, SIGMA_POINTS, axis=1, keepdims=True)
-    left, _, right = np.quantile(sigmas / loudness, SIGMA_POINTS, axis=1, keepdims=True)
+    sigmas, loud = probes.shared(_parts)[0], loudness(probes)
+    low, level, high = np.quantile(np.log(loud) - expected, SIGMA_POINTS, axis=1, keepdims=True)
+    left, _, right = np.quantile(sigmas / loud, SIGMA_POINTS, axis=1, keepdims=True)
     return QuietFilter(
         slope,
         level,
@@ -82,6 +81,10 @@ def fit(training: Training) -> QuietFilter:
             expected.std() / max(np.ptp(np.quantile(log_distance - expected, SIGMA_POINTS)) / 2, NARROWEST)
         ),
     )
+
+
+def loudness(p: Projections) -> np.ndarray:
+    return p.shared(_parts)[1] + STEADY
 
 
 def _parts(p: Projections) -> tuple[np.ndarray, np.ndarray]:

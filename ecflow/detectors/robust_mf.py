@@ -18,7 +18,7 @@ from ecflow.detectors.base import Scores, Training
 from ecflow.detectors.baselines import TINY
 from ecflow.detectors.slabs import products
 
-LOADING = 4e-3
+LOADING = 2e-3
 LEAVE_OUT = 0.01
 CLASSES = 4
 
@@ -26,7 +26,7 @@ FIT_PIXELS = 16384
 CLUSTER_PIXELS = 4096
 CLUSTER_AXES = 8
 # A class whose mean holds more of the target than this is the target, and no background.
-MOSTLY_TARGET = 0.5
+MOSTLY_TARGET = 0.75
 
 
 @dataclass(frozen=True)
