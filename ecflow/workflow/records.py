@@ -27,6 +27,7 @@ class Record:
     findings_stamp: str | None = None
     store: dict[str, Any] | None = None
     warnings: list[str] = field(default_factory=list)
+    calibration: list[dict[str, Any]] = field(default_factory=list)
     detections: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod

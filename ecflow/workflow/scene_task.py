@@ -107,7 +107,7 @@ def _search(entry: Entry, search: Search, lease: Lease, spread: bool) -> Record:
 
     store = output.store(entry.id)
     scores = ecflow.open_scores(store.location, storage_options=store.storage_options)
-    outline = footprint(scores)
+    outline, found = footprint(scores), search.find(scores)
     record = Record(
         entry.id,
         redact(entry.location),
@@ -117,7 +117,8 @@ def _search(entry: Entry, search: Search, lease: Lease, spread: bool) -> Record:
         scores_stamp=stamp,
         findings_stamp=search.findings_stamp(entry),
         store=stored,
-        detections=_rows(search.find(scores), search.finding.max_per_scene),
+        calibration=found.attrs["calibration"],
+        detections=_rows(found, search.finding.max_per_scene),
     )
     lease.check()
     output.write(f"{ITEMS}/{entry.id}.json", _item(record, scores, output))

@@ -1,5 +1,6 @@
 """The workflow file, format version 1. The published JSON Schema is made from these models."""
 
+import json
 import re
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
@@ -258,3 +259,7 @@ class Workflow(Section):
 
 def json_schema() -> dict[str, Any]:
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **Workflow.model_json_schema()}
+
+
+if __name__ == "__main__":
+    print(json.dumps(json_schema(), indent=2))

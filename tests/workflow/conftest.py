@@ -1,0 +1,43 @@
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import dask
+import pytest
+
+from tests.workflow.helpers import TILE, Project
+
+
+@pytest.fixture
+def project(tmp_path):
+    return Project(tmp_path)
+
+
+@pytest.fixture
+def small_tiles():
+    with dask.config.set({"ecflow.tile": list(TILE)}):
+        yield
+
+
+@pytest.fixture
+def quick_retries(monkeypatch):
+    monkeypatch.setattr("ecflow.workflow.faults.FIRST_DELAY", 0.01)
+
+
+@pytest.fixture
+def slurm(monkeypatch):
+    """The cluster of `.ci/slurm start`, and never a site's own. Gives a function that lists its jobs."""
+    configuration = Path(os.environ.get("ECFLOW_SLURM_HOME", "/tmp/ecflow-slurm"), "slurm.conf")
+    if not (configuration.exists() and shutil.which("sbatch")):
+        pytest.skip("there is no test Slurm: as root, start one with `.ci/slurm start`")
+    monkeypatch.setenv("SLURM_CONF", str(configuration))
+    monkeypatch.setenv("DASK_JOBQUEUE__SLURM__INTERFACE", "lo")
+    if subprocess.run(["scontrol", "ping"], capture_output=True).returncode:
+        pytest.skip("the test Slurm is down: as root, start it with `.ci/slurm start`")
+
+    def jobs(state="PENDING,RUNNING"):
+        command = ["squeue", "--noheader", "--format=%i", f"--states={state}"]
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
+
+    return jobs

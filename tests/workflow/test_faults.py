@@ -1,0 +1,174 @@
+"""Real processes, really harmed. Each time, the scores must end equal to those of an undisturbed run."""
+
+import os
+import random
+import resource
+import signal
+import subprocess
+import time
+
+import psutil
+import pytest
+
+import ecflow
+from ecflow.workflow import dispatch
+from tests.workflow.helpers import ECFLOW, Project, chunk_times, has_ended, snapshot, wait_until
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("small_tiles")]
+
+
+def local(workers):
+    return {"kind": "local", "workers": workers}
+
+
+def test_a_worker_is_killed_in_each_pass_and_a_scene_that_always_kills_fails_alone(tmp_path):
+    project = Project(tmp_path, scenes=4, cluster=local(1))
+    with project.started({"s0": ["kill", 1], "s1": ["kill", 2], "s2": ["poison", 1]}) as run:
+        _, errors = run.communicate()
+    assert (run.returncode, "Traceback" in errors) == (1, False), errors
+    statuses = project.statuses()
+    assert statuses["state"].tolist() == ["done", "done", "failed", "done"]
+    assert "worker died" in statuses["error"]["s2"]
+    assert (tmp_path / "kill-s0").exists()
+    killed = (tmp_path / "kill-s1").stat().st_mtime_ns
+    assert 2 <= sum(written <= killed for written in chunk_times(project.store("s1")).values()) < 6
+    project.assert_nothing_unfinished_opens()
+
+    assert project.change(cluster="threads").run().reused == 3
+    project.assert_right()
+
+
+def test_the_whole_run_is_killed_at_random_moments(tmp_path):
+    project, chance = Project(tmp_path, scenes=6, cluster={"kind": "threads", "workers": 2}), random.Random(6)
+
+    def files():
+        return sum(len(names) for _, _, names in os.walk(project.output / "scenes"))
+
+    for cluster in ("threads", "threads", "threads", "threads", local(2)):
+        goal = files() + chance.randrange(1, 70)
+        with project.change(cluster=cluster).started() as run:
+            wait_until(lambda: files() >= goal, run)  # noqa: B023
+            time.sleep(chance.uniform(0, 0.01))
+            children = psutil.Process(run.pid).children(recursive=True)
+            # The run alone: its workers must end by themselves.
+            run.kill()
+            wait_until(lambda: all(map(has_ended, children)))  # noqa: B023
+        assert ecflow.workflow_status(project.output).state == "stopped"
+        project.assert_nothing_unfinished_opens()
+    assert project.change(cluster="threads").run().done == 6
+    project.assert_right()
+    assert {hit.scene: (hit.row, hit.col) for hit in project.detections().itertuples()} == project.planted
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["ctrl-c", "terminated"])
+def test_status_and_a_second_run_while_one_is_at_work_then_an_interrupt(tmp_path, cli, number):
+    project = Project(tmp_path, scenes=3, cluster=local(1) if number == signal.SIGINT else "threads")
+    project.change(cluster={"kind": "threads", "workers": 1}) if number == signal.SIGTERM else None
+    with project.started({"s1": ["hold", 2]}) as run:
+        wait_until((tmp_path / "hold-s1").exists, run)
+        wait_until(lambda: ecflow.workflow_status(project.output).done, run)
+        status = cli("status", project.output)
+        assert (status.status, "running" in status.out, "of 3 scenes done" in status.out) == (0, True, True)
+        second = cli("run", project.file)
+        assert (second.status, f"process {run.pid}" in second.err) == (2, True)
+
+        children = psutil.Process(run.pid).children(recursive=True)
+        os.killpg(run.pid, number)
+        wait_until(
+            lambda: all("running" not in lock.read_text() for lock in project.output.glob("locks/*.json"))
+        )
+        (tmp_path / "release").touch()
+        _, errors = run.communicate()
+        assert (run.returncode, errors) == (
+            130,
+            "Stopped. What is done is kept: run the workflow again to resume.\n",
+        )
+        wait_until(lambda: all(map(has_ended, children)))
+    assert not list(project.output.glob("locks/*"))
+    assert ecflow.workflow_status(project.output).state == "stopped"
+    assert "s0" in set(project.detections()["scene"])
+
+    before = chunk_times(project.store("s1"))
+    assert 2 <= len(before) < 6
+    assert project.change(cluster="threads").run().done == 3
+    assert before.items() <= chunk_times(project.store("s1")).items()
+    project.assert_right()
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    """A tmpfs at the project's output, and a function that resizes it."""
+    folder = tmp_path / "results"
+    folder.mkdir()
+    if subprocess.run(["mount", "-t", "tmpfs", "tmpfs", folder], capture_output=True).returncode:
+        yield None
+        return
+    yield lambda size: subprocess.run(["mount", "-o", f"remount,size={size}k", folder], check=True)
+    subprocess.run(["umount", "--lazy", folder], check=True)
+
+
+def test_the_disk_fills(tmp_path, cli, small_disk):
+    project = Project(tmp_path, scenes=3)
+    if small_disk is None:
+        limit = (resource.RLIMIT_FSIZE, (1500, 1500))
+        run = subprocess.run([*ECFLOW, "run", project.file], preexec_fn=lambda: resource.setrlimit(*limit))
+        assert run.returncode in (1, 2)
+        project.assert_nothing_unfinished_opens()
+    else:
+        for size in (4, 12, 60, 200, 330, 450):
+            small_disk(size)
+            run = cli("run", project.file)
+            assert (run.status, "No space is left" in run.err) == (2, True), (size, run)
+            project.assert_nothing_unfinished_opens()
+        small_disk(10_000)
+    assert cli("run", project.file).status == 0
+    project.assert_right()
+
+
+def test_the_s3_server_stops_for_a_while_and_no_secret_is_written(
+    tmp_path, bucket, s3_server, cli, monkeypatch
+):
+    project = Project(tmp_path, scenes=3)
+    bucket.fs.put(f"{tmp_path}/archive/", f"{bucket.url}/archive", recursive=True)
+    secret = "a-secret-of-this-test"
+    monkeypatch.setenv("THE_SECRET", secret)
+    impatient = {"read_timeout": 1, "retries": {"total_max_attempts": 1}}
+    options = bucket.options | {"secret": "${THE_SECRET}", "config_kwargs": impatient}
+    output = f"{bucket.url}/results"
+    project.change(scenes=f"{bucket.url}/archive/*.hdr", output=output, storage_options=options)
+    monkeypatch.setattr("s3fs.S3FileSystem.retries", 1)
+
+    reads, retried, read = [], [], ecflow.readers.RawArray.read
+
+    def read_then_stop_the_server(array, window):
+        reads.append(array.file.stem)
+        if reads.count("s1") == 9 and reads[-1] == "s1":
+            s3_server.process.send_signal(signal.SIGSTOP)
+        return read(array, window)
+
+    def wake_the_server(retry):
+        retried.append(retry)
+        if len(retried) >= 2:
+            s3_server.process.send_signal(signal.SIGCONT)
+        return 0.5
+
+    monkeypatch.setattr(ecflow.readers.RawArray, "read", read_then_stop_the_server)
+    monkeypatch.setattr(dispatch, "delay_before", wake_the_server)
+    try:
+        run = cli("run", project.file)
+    finally:
+        s3_server.process.send_signal(signal.SIGCONT)
+    assert (run.status, len(retried) >= 2) == (0, True), run
+    project.assert_right(output=output, storage_options=bucket.options)
+    assert ecflow.workflow_status(output, storage_options=bucket.options).done == 3
+    assert project.run().reused == 3
+
+    ecflow.workflow.write_archive_report(
+        output, tmp_path / "report" / "index.html", storage_options=bucket.options
+    )
+    written = [file.read_bytes() for file in snapshot(tmp_path / "report")]
+    assert len(written) == 4
+    written += [*bucket.fs.cat(bucket.fs.find(output)).values(), (run.out + run.err).encode()]
+    assert not any(
+        word.encode() in content for word in (secret, bucket.options["secret"]) for content in written
+    )
