@@ -60,7 +60,7 @@ class Auto:
         # ⟨μ, μ⟩ and 2d are the Fisher information on log β of the two.
         shade_weight = np.interp(p.mm / (p.mm + 2 * p.dimensions), [0, 1], [quiet_weight, brightness_weight])
         shaded = modified(student, p).score * (trust + doubt * shade_weight / self.shaded_inflation)
-        return _largest(
+        fused = _largest(
             p,
             # ec-2spade, with one more unknown, is never the smaller: that costs it 1.
             replaced + trust,
@@ -68,6 +68,10 @@ class Auto:
             quiet - quiet_handicap,
             np.minimum(robust, knee) + 2 * np.log1p(np.maximum(robust - knee, 0) / 2),
         )
+        # The knee crowds real objects against the background, where `find` would take them for its tail.
+        # Stretching the scale again changes no pixel's rank.
+        past_knee = np.maximum(fused.score - knee, 0)
+        return fused._replace(score=fused.score + doubt * past_knee * past_knee / (3 + past_knee / 4))
 
 
 def fit(training: Training) -> Scorer:

@@ -4,7 +4,7 @@ import pickle
 import dask.array as da
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import io, ndimage, stats
 
 import ecflow
 from benchmarks import detection
@@ -40,6 +40,15 @@ def test_real_scenes(data):
     assert (auto >= [0.64, 0.62, 0.97]).all(), auto
     assert robust[0] > mf[0] + 0.1
     assert quiet[1] > ec_ftmf[1] + 0.15
+
+
+@pytest.mark.parametrize("scene", ["abu_urban1", "abu_beach4_pavia", "belcher_gf5"])
+def test_real_objects_stand_out_enough_for_find(data, scene):
+    stored = io.loadmat(data / "scenes" / f"{scene}.mat")
+    cube, truth = stored["data"], stored["map"] > 0
+    hits = ecflow.find(ecflow.detect(cube, cube[truth].mean(axis=0), detectors="auto"), pfa=1e-4)
+    objects, count = ndimage.label(truth, np.ones((3, 3)))
+    assert len(set(objects[hits.row, hits.col]) - {0}) > count / 2
 
 
 def test_muufl_which_had_no_part_in_the_recipe(data):
@@ -96,7 +105,7 @@ def test_the_member_that_fired_gave_the_score():
     result = ecflow.detect(cube, targets, detectors=["auto", "quiet-ftmf", "robust-mf"]).compute()
     (auto, quiet, robust), member = result.score.values, result.member.values[0]
     for name, scaled in (("quiet-ftmf", quiet - 1.25), ("robust-mf", np.minimum(robust, 4.5))):
-        fired = (member == MEMBERS.index(name)) & (robust < 4.5)
+        fired = (member == MEMBERS.index(name)) & (auto < 4.5)
         assert fired.any()
         np.testing.assert_allclose(auto[fired], scaled[fired], atol=1e-5)
         assert (auto >= scaled - 1e-5).all()
