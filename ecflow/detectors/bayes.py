@@ -7,7 +7,7 @@ Gauss–Legendre rules on each side of the optimum, out to where the likelihood 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import betaln, erfcx
+from scipy.special import betaln
 
 from ecflow.backgrounds.projections import Projections
 from ecflow.detectors.base import Scores
@@ -115,6 +115,11 @@ def _tail(beyond: np.ndarray, freedom: float, log_factor: np.ndarray) -> np.ndar
     square = beyond * beyond + 1e-300
     log = np.log1p(square)
     half_square = (freedom - 0.5) / 2 * log
-    return (
-        erfcx(np.sqrt(half_square)) / 2 * np.sqrt(log / square) * np.exp(log_factor - half_square + log / 4)
-    )
+    scaled_tail = _rough_erfcx(half_square) / 2
+    return scaled_tail * np.sqrt(log / square) * np.exp(log_factor - half_square + log / 4)
+
+
+def _rough_erfcx(square: np.ndarray) -> np.ndarray:
+    """exp(x²)·erfc(x) from x², within 1%; exact in value and slope at 0, and far out."""
+    a, scaled = np.pi / (np.pi - 2), np.pi * square
+    return a / ((a - 1) * np.sqrt(scaled) + np.sqrt(scaled + a * a))
