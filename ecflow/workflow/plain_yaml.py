@@ -53,7 +53,8 @@ def parse_yaml(text: str, subject: str) -> Any:
 
 def _check_shape(text: str) -> None:
     """Count values as aliases would expand them, before anything is built."""
-    total, sizes = 0, {}
+    total = 0
+    sizes: dict[str | None, int] = {}
     opened: list[tuple[str | None, int]] = []
     for event in yaml.parse(text, _Loader):
         if getattr(event, "tag", None) not in (None, "tag:yaml.org,2002:str"):

@@ -113,7 +113,7 @@ def _search(entry: Entry, search: Search, lease: Lease, spread: bool) -> Record:
         redact(entry.location),
         DONE,
         time=scene.attrs.get("time"),
-        footprint=outline and [list(point) for point in outline],
+        footprint=[list(point) for point in outline] if outline else None,
         scores_stamp=stamp,
         findings_stamp=search.findings_stamp(entry),
         store=stored,
@@ -160,11 +160,8 @@ def _store(result: xr.Dataset, scene: str, lease: Lease, earlier: Record | None)
 def _rows(table: pd.DataFrame, most: int) -> list[dict[str, Any]]:
     if len(table) > most:
         warn(f"Only the best {most:,} detections are kept. Lower find.pfa, or raise find.max_per_scene.")
-    columns = {str(name): column.iloc[:most].tolist() for name, column in table.items()}
-    return [
-        {name: None if _is_missing(v) else v for name, v in zip(columns, row, strict=True)}
-        for row in zip(*columns.values(), strict=True)
-    ]
+    rows = table.iloc[:most].to_numpy(object).tolist()
+    return [{name: None if _is_missing(v) else v for name, v in zip(table, row, strict=True)} for row in rows]
 
 
 def _is_missing(value: Any) -> bool:

@@ -73,17 +73,20 @@ class Scenes(Section):
 
     path: Texts = Field(description="Files, folders, globs, STAC documents, or text files that list scenes.")
     bbox: tuple[Number, Number, Number, Number] | None = Field(
-        None, description="STAC only: west, south, east and north, in degrees."
+        default=None, description="STAC only: west, south, east and north, in degrees."
     )
     dates: tuple[Text | None, Text | None] | None = Field(
-        None, description="STAC only: first and last date or time, both included; null for an open end."
+        default=None,
+        description="STAC only: first and last date or time, both included; null for an open end.",
     )
     max_cloud_cover: Annotated[float, Field(ge=0, le=100), BeforeValidator(_no_boolean)] | None = Field(
-        None, description="STAC only: the most eo:cloud_cover, in percent."
+        default=None, description="STAC only: the most eo:cloud_cover, in percent."
     )
-    asset: Text | None = Field(None, description="STAC only: the key of the asset that holds the cube.")
-    variable: Text | None = Field(None, description="The array to use, in files that hold several.")
-    cloud_mask: bool = Field(True, description="Leave out the pixels that a product flags as cloud.")
+    asset: Text | None = Field(
+        default=None, description="STAC only: the key of the asset that holds the cube."
+    )
+    variable: Text | None = Field(default=None, description="The array to use, in files that hold several.")
+    cloud_mask: bool = Field(default=True, description="Leave out the pixels that a product flags as cloud.")
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -119,11 +122,15 @@ def _moment(text: str | None, end: bool) -> datetime | None:
 class Target(Section):
     """A file of spectra, or of a gas's absorption."""
 
-    path: Text | None = Field(None, description="A spectrum, a library, or a folder of spectra.")
-    names: Texts | None = Field(None, description="The spectra to take, by name or by a pattern.")
-    variable: Text | None = Field(None, description="The array or sheet that holds them.")
-    wavelengths: Text | None = Field(None, description="A file of wavelengths, for spectra that have none.")
-    gas: Text | None = Field(None, description="In place of path: a unit absorption or a radiance table.")
+    path: Text | None = Field(default=None, description="A spectrum, a library, or a folder of spectra.")
+    names: Texts | None = Field(default=None, description="The spectra to take, by name or by a pattern.")
+    variable: Text | None = Field(default=None, description="The array or sheet that holds them.")
+    wavelengths: Text | None = Field(
+        default=None, description="A file of wavelengths, for spectra that have none."
+    )
+    gas: Text | None = Field(
+        default=None, description="In place of path: a unit absorption or a radiance table."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -137,40 +144,57 @@ class Target(Section):
 class Detect(Section):
     """The options of ecflow.detect. In the path of a layer, {stem} and {id} stand for the scene's."""
 
-    detectors: Texts | None = Field(None, description="Names, with their parameters.")
+    detectors: Texts | None = Field(default=None, description="Names, with their parameters.")
     background: Text = Field(
-        "global", description="global, semi-local, local, columnwise, classes, or a saved background's path."
+        default="global",
+        description="global, semi-local, local, columnwise, classes, or a saved background's path.",
     )
-    window: Count | None = Field(None, description="The odd side of the square that makes a pixel's ring.")
-    guard: Whole | None = Field(None, description="The odd side of the square left out of the ring.")
-    step: Count | None = Field(None, description="The odd side of the cells whose pixels share a ring.")
-    group: Count | None = Field(None, description="How many columns share a columnwise background.")
+    window: Count | None = Field(
+        default=None, description="The odd side of the square that makes a pixel's ring."
+    )
+    guard: Whole | None = Field(default=None, description="The odd side of the square left out of the ring.")
+    step: Count | None = Field(
+        default=None, description="The odd side of the cells whose pixels share a ring."
+    )
+    group: Count | None = Field(default=None, description="How many columns share a columnwise background.")
     classes: Count | Text | None = Field(
-        None, union_mode="left_to_right", description="How many classes to find, or a layer of labels."
+        default=None,
+        union_mode="left_to_right",
+        description="How many classes to find, or a layer of labels.",
     )
-    nu: Number | Literal["auto"] = Field("auto", description="The t law's degrees of freedom, above 2.")
-    loading: Number = Field(0.0, description="λ in R + λ·diag(R).")
-    shrinkage: Number = Field(0.0, description="λ in (1 − λ)·R_local + λ·R_global.")
-    alpha_floor: bool = Field(True, description="False lets α of the modified model go negative.")
-    mask: Text | None = Field(None, description="A layer, not 0 where pixels are left out altogether.")
-    exclude: Text | None = Field(None, description="A layer, not 0 where pixels are in no background.")
+    nu: Number | Literal["auto"] = Field(
+        default="auto", description="The t law's degrees of freedom, above 2."
+    )
+    loading: Number = Field(default=0.0, description="λ in R + λ·diag(R).")
+    shrinkage: Number = Field(default=0.0, description="λ in (1 − λ)·R_local + λ·R_global.")
+    alpha_floor: bool = Field(default=True, description="False lets α of the modified model go negative.")
+    mask: Text | None = Field(
+        default=None, description="A layer, not 0 where pixels are left out altogether."
+    )
+    exclude: Text | None = Field(
+        default=None, description="A layer, not 0 where pixels are in no background."
+    )
     bands: Text | list[Text | Number | tuple[Number, Number]] | None = Field(
-        None, description="Wavelength ranges in nm, such as 400-1300,1450-1780."
+        default=None, description="Wavelength ranges in nm, such as 400-1300,1450-1780."
     )
-    statistics: Text | None = Field(None, description="Saved statistics, to spare a named background pass 1.")
-    albedo: bool = Field(False, description="Divide a gas's α by each pixel's brightness.")
-    refits: Whole = Field(0, description="How often to fit the background again without what was found.")
+    statistics: Text | None = Field(
+        default=None, description="Saved statistics, to spare a named background pass 1."
+    )
+    albedo: bool = Field(default=False, description="Divide a gas's α by each pixel's brightness.")
+    refits: Whole = Field(
+        default=0, description="How often to fit the background again without what was found."
+    )
 
 
 class Find(Section):
     """Which pixels become detections."""
 
     pfa: Annotated[float, Field(gt=0, lt=1), BeforeValidator(_no_boolean)] = Field(
-        1e-5, description="The false-alarm rate per pixel."
+        default=1e-5, description="The false-alarm rate per pixel."
     )
-    detector: Text | None = Field(None, description="The detector to rank by; the first by default.")
+    detector: Text | None = Field(default=None, description="The detector to rank by; the first by default.")
     max_per_scene: Annotated[Count, Field(le=1_000_000)] = Field(
-        10_000, description="The most detections to keep from one scene."
+        default=10_000, description="The most detections to keep from one scene."
     )
 
 
@@ -178,29 +202,38 @@ class Cluster(Section):
     """Where the work runs."""
 
     kind: Literal["threads", "local", "slurm", "pbs", "address"] = "local"
-    address: Text | None = Field(None, description="A running scheduler, such as tcp://127.0.0.1:8786.")
+    address: Text | None = Field(
+        default=None, description="A running scheduler, such as tcp://127.0.0.1:8786."
+    )
     workers: Annotated[Count, Field(le=1024)] | None = Field(
-        None, description="Threads, or local processes; by default one for each core."
+        default=None, description="Threads, or local processes; by default one for each core."
     )
-    threads: Annotated[Count, Field(le=1024)] = Field(1, description="Threads in each local process.")
+    threads: Annotated[Count, Field(le=1024)] = Field(default=1, description="Threads in each local process.")
     memory: Annotated[Text, AfterValidator(_size)] | None = Field(
-        None, description="The limit of a local process, or what a job asks for (2GB a core by default)."
+        default=None,
+        description="The limit of a local process, or what a job asks for (2GB a core by default).",
     )
-    jobs: Annotated[Count, Field(le=10_000)] = Field(1, description="The most jobs at a time.")
-    min_jobs: Whole = Field(0, description="Jobs to keep even when they are idle.")
-    cores: Annotated[Count, Field(le=1024)] = Field(1, description="Cores in each job.")
-    processes: Count | None = Field(None, description="Worker processes in each job; one a core by default.")
+    jobs: Annotated[Count, Field(le=10_000)] = Field(default=1, description="The most jobs at a time.")
+    min_jobs: Whole = Field(default=0, description="Jobs to keep even when they are idle.")
+    cores: Annotated[Count, Field(le=1024)] = Field(default=1, description="Cores in each job.")
+    processes: Count | None = Field(
+        default=None, description="Worker processes in each job; one a core by default."
+    )
     walltime: Annotated[str, Field(pattern=r"^(\d+-)?\d+(:\d\d){0,2}$")] = Field(
-        "01:00:00", description="The time limit of a job. One that ends is replaced."
+        default="01:00:00", description="The time limit of a job. One that ends is replaced."
     )
-    queue: Word | None = Field(None, description="The partition or queue.")
-    account: Word | None = Field(None, description="The account to charge.")
-    host: Word | None = Field(None, description="The address of this machine, as the jobs see it.")
-    interface: Word | None = Field(None, description="In place of host: a network interface, such as ib0.")
-    directives: Texts = Field([], description="More #SBATCH or #PBS lines, without that prefix.")
-    prologue: Texts = Field([], description="Shell lines that each job runs before its workers.")
-    options: dict[str, Any] = Field({}, description="Further keyword arguments for dask-jobqueue.")
-    dashboard: Word | None = Field(None, description="Where to serve dask's dashboard: 127.0.0.1:8787.")
+    queue: Word | None = Field(default=None, description="The partition or queue.")
+    account: Word | None = Field(default=None, description="The account to charge.")
+    host: Word | None = Field(default=None, description="The address of this machine, as the jobs see it.")
+    interface: Word | None = Field(
+        default=None, description="In place of host: a network interface, such as ib0."
+    )
+    directives: Texts = Field(default=[], description="More #SBATCH or #PBS lines, without that prefix.")
+    prologue: Texts = Field(default=[], description="Shell lines that each job runs before its workers.")
+    options: dict[str, Any] = Field(default={}, description="Further keyword arguments for dask-jobqueue.")
+    dashboard: Word | None = Field(
+        default=None, description="Where to serve dask's dashboard: 127.0.0.1:8787."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -239,21 +272,21 @@ class Workflow(Section):
     ]
     targets: Annotated[
         list[_ShortTarget], BeforeValidator(_listed, json_schema_input_type=_ShortTarget | list[_ShortTarget])
-    ] = Field([], description="What to look for. Leave it out to find anomalies with rx.")
+    ] = Field(default=[], description="What to look for. Leave it out to find anomalies with rx.")
     detect: Detect = Field(default_factory=Detect)
     find: Find = Field(default_factory=Find)
     output: Text = Field(description="The folder or URL for the results.")
     cluster: Annotated[
         Cluster | None, BeforeValidator(_short_for("kind"), json_schema_input_type=_ClusterKind | Cluster)
-    ] = Field(None, description="By default the current dask client, or else a local cluster.")
+    ] = Field(default=None, description="By default the current dask client, or else a local cluster.")
     retries: Annotated[Whole, Field(le=100)] = Field(
-        6, description="How often a scene is tried again after an I/O error that may pass."
+        default=6, description="How often a scene is tried again after an I/O error that may pass."
     )
     storage_options: dict[str, Any] = Field(
-        {}, description="For fsspec. ${NAME} stands for an environment variable."
+        default={}, description="For fsspec. ${NAME} stands for an environment variable."
     )
     output_storage_options: dict[str, Any] | None = Field(
-        None, description="For the output, where it needs others than the input."
+        default=None, description="For the output, where it needs others than the input."
     )
 
 

@@ -15,8 +15,8 @@ import xarray as xr
 import ecflow
 from ecflow.cube import parse_band_ranges
 from ecflow.errors import EcflowError, collected_warnings
-from ecflow.findings.maps import select
 from ecflow.locations import redact
+from ecflow.maps import select
 from ecflow.readers import fingerprint
 from ecflow.workflow.access import Access
 from ecflow.workflow.loading import resolve
