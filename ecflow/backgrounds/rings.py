@@ -72,10 +72,10 @@ class Ring:
         ):
             across = table[top + side] - table[top]
             squares.append(across[:, left + side] - across[:, left])
-        return squares[0] - squares[1]
+        return np.subtract(*squares, order="C")
 
-    def means(self, block: Block) -> Iterator[RingMeans]:
-        """The tile's rings, a few rows at a time."""
+    def means(self, block: Block, residuals_only: bool = False) -> Iterator[RingMeans]:
+        """The tile's rings, a few rows at a time. With `residuals_only`, those overwrite the means."""
         from ecflow.kernels.ring_means import ring_means
 
         layout, training, counts = block.lines(), np.ascontiguousarray(block.training), self.counts(block)
@@ -85,7 +85,8 @@ class Ring:
         scales, slab_rows = 1 / np.where(counts, counts, np.nan), max(1, SLAB_PIXELS // width)
         for first in range(0, height, slab_rows):
             stop = min(first + slab_rows, height)
-            means, residuals = (np.empty((bands, stop - first, width)) for _ in range(2))
+            means = np.empty((bands, stop - first, width))
+            residuals = means if residuals_only else np.empty_like(means)
             corner = block.core[0].start + first, block.core[1].start
             geometry = tops[:, first : stop + 1].copy(), lefts, self.sides, corner, scales[first:stop]
             ring_means(*layout, training, *geometry, *state, means, residuals)
@@ -191,7 +192,7 @@ class Windowed(Background):
         """Nearly square, to waste least on halos, and cut further while the halos are cheap."""
         (height, width), halo = self.context.shape, self.window - 1
         room = BLOCK_BYTES // self.held_bytes
-        columns = self._share(width, max(math.isqrt(room) - halo, LEAST_TILE) * 5 // 4)
+        columns = self._share(width, max(math.isqrt(room) - halo, LEAST_TILE) * 3 // 2)
         rows = max(room // min(columns + halo, width) - halo, LEAST_TILE)
         # Even a small scene should give several workers something to do.
         for_sharing = math.ceil(height / math.ceil(8 / math.ceil(width / columns)))

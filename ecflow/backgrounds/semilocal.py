@@ -18,10 +18,12 @@ from ecflow.backgrounds.whitening import Whitener, row_products, squared_norms
 from ecflow.errors import EcflowError, warn
 
 
-def _with_rings(ring: Ring, block: Block, chosen: np.ndarray) -> Iterator[RingMeans]:
+def _with_rings(
+    ring: Ring, block: Block, chosen: np.ndarray, residuals_only: bool = False
+) -> Iterator[RingMeans]:
     """The chosen pixels whose ring is not empty."""
     chosen = chosen[block.core].ravel()
-    for rings in ring.means(block):
+    for rings in ring.means(block, residuals_only):
         keep = chosen[rings.positions] & (rings.counts > 0)
         if keep.any():
             yield rings if keep.all() else RingMeans(*(field[keep] for field in rings))
@@ -76,7 +78,9 @@ class SemiLocal(Windowed):
         samples = []
 
         def slabs() -> Iterator[np.ndarray]:
-            for positions, _, _, residuals in _with_rings(self.ring, block, block.training):
+            for positions, _, _, residuals in _with_rings(
+                self.ring, block, block.training, residuals_only=True
+            ):
                 rows, columns = block.scene_positions(positions)
                 samples.append(Sample(rows, columns, residuals)[drawn(rows, columns, rate)])
                 yield residuals

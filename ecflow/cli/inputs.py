@@ -81,7 +81,9 @@ def _open_targets(given: Mapping[str, Any], scene: Any) -> list[Any]:
         targets.append(
             ecflow.target_from_scene(scene, region=ecflow.open_layer(given["target_region"], scene))
         )
-    return targets + [ecflow.gas_target(path) for path in given.get("gas") or []]
+    return targets + [
+        ecflow.gas_target(path, scale=given.get("gas_scale")) for path in given.get("gas") or []
+    ]
 
 
 def _pixel(text: str) -> tuple[int, int]:

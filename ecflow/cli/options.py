@@ -22,6 +22,9 @@ TargetRegion = Annotated[
 Gas = Annotated[
     list[str] | None, Option(metavar="FILE", help="A gas: its unit absorption spectrum or radiance table.")
 ]
+GasScale = Annotated[
+    float | None, Option(help="What turns a gas spectrum's values into absorption per ppm·m.")
+]
 
 Detectors = Annotated[
     list[str] | None,

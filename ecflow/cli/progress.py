@@ -35,7 +35,7 @@ def _connect(address: str) -> Any:
 def _bar_for_threads() -> Any:
     from dask.diagnostics import ProgressBar
 
-    return ProgressBar(minimum=0.3, out=sys.stderr)
+    return ProgressBar(out=sys.stderr)
 
 
 def _bar_for_cluster(client: Any) -> Any:

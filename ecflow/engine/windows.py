@@ -17,7 +17,6 @@ import dask.core
 import numpy as np
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 from dask.typing import Key
-from dask.utils import key_split
 
 from ecflow.cube import PixelSource
 from ecflow.engine.graph import Graph, tasks_of
@@ -142,7 +141,10 @@ def _shared_keys(nodes: Mapping[Key, GraphNode], name: str) -> set[Key]:
     """What is not run again for each tile: data, futures, reductions and peer-to-peer rechunks."""
     inputs = {key: {k for k in node.dependencies if k in nodes} for key, node in nodes.items()}
     shared = {k for node in nodes.values() for k in node.dependencies if k not in nodes}
-    shared |= {k for k, node in nodes.items() if isinstance(node, DataNode) or "p2p" in key_split(k)}
+    shared |= {key for key, node in nodes.items() if isinstance(node, DataNode)}
+    # What follows a shuffle's barrier can be fetched only once.
+    barriers = {key for key, node in nodes.items() if getattr(node, "block_fusion", False)}
+    shared |= {key for key, sources in inputs.items() if sources & barriers}
     order = dask.core.toposort(nodes, dependencies=inputs)
 
     def widen(reached: set[Key], more: set[Key]) -> None:

@@ -57,7 +57,11 @@ def add_outer_products(total: np.ndarray, rows: np.ndarray) -> None:
 
 
 class _ThreadLimit:
-    """The limit is process-wide, so the first task in sets it and the last one out lifts it."""
+    """OpenBLAS's limit is process-wide, so the first task in sets it and the last one out lifts it.
+
+    Each task sets it too, for libraries whose limit is per thread. threadpoolctl lets only one thread at a time
+    change OpenBLAS, and it is leaving a `with` block that hands that right on.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -75,12 +79,14 @@ class _ThreadLimit:
                 self._limiter = self._controller.limit(limits=1)
             self._holders += 1
         try:
-            yield
+            with self._controller.limit(limits=1):
+                yield
         finally:
             with self._lock:
                 self._holders -= 1
                 if not self._holders:
-                    self._limiter.restore_original_limits()
+                    with self._limiter:
+                        pass
 
 
 single_threaded = _ThreadLimit().hold

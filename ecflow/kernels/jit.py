@@ -20,3 +20,8 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 def lean_kernel(function: Callable[..., Any]) -> Any:
     """A kernel that allocates nothing, and so is spared counting references to its arrays."""
     return kernel(function, _nrt=False)
+
+
+def inner_kernel(function: Callable[..., Any]) -> Any:
+    """A lean kernel that only other kernels call. Without wrappers for Python it compiles much sooner."""
+    return numba.njit(**_OPTIONS, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)

@@ -5,7 +5,7 @@ It works a band at a time, on `lines`: the block's rows of single bands, as most
 
 import numpy as np
 
-from ecflow.kernels.jit import lean_kernel
+from ecflow.kernels.jit import inner_kernel, lean_kernel
 
 
 @lean_kernel
@@ -49,7 +49,7 @@ def ring_means(
                 residual[x] = pixels[x] - mean[x]
 
 
-@lean_kernel
+@inner_kernel
 def _regular_stretch(lefts: np.ndarray) -> tuple[int, int]:
     """The pixels over which both squares move on by one each: all but the borders, unless rings are stepped."""
     first = 0
@@ -61,12 +61,12 @@ def _regular_stretch(lefts: np.ndarray) -> tuple[int, int]:
     return first, last + 1
 
 
-@lean_kernel
+@inner_kernel
 def _both_advance(lefts: np.ndarray, x: int) -> bool:
     return lefts[0, x + 1] == lefts[0, x] + 1 and lefts[1, x + 1] == lefts[1, x] + 1
 
 
-@lean_kernel
+@inner_kernel
 def _slide_down(
     total: np.ndarray,
     lines: np.ndarray,
@@ -93,7 +93,7 @@ def _slide_down(
             total[x] += (gained if gains[x] else 0.0) - (lost if loses[x] else 0.0)
 
 
-@lean_kernel
+@inner_kernel
 def _run_across(
     window: np.ndarray, guard: np.ndarray, window_before: np.ndarray, guard_before: np.ndarray
 ) -> None:
@@ -105,7 +105,7 @@ def _run_across(
         window_through[x], guard_through[x] = one, other
 
 
-@lean_kernel
+@inner_kernel
 def _differences(
     mean: np.ndarray,
     scale: np.ndarray,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecflow.kernels.jit import lean_kernel
+from ecflow.kernels.jit import inner_kernel, lean_kernel
 from ecflow.kernels.panels import LANES, WIDEST, accumulate, eliminate, inner_products, place
 
 CLEAN, THIN, SINGULAR = 0, 1, 2
@@ -72,7 +72,8 @@ class Workspace(NamedTuple):
     weights: (
         np.ndarray
     )  # (slot, column's state, row): of a pixel outside, in the window only, or in the guard
-    span: np.ndarray  # (slot, 2): the rows that have weights
+    weighted: np.ndarray  # (slot, n): the rows that have any weight
+    weighted_count: np.ndarray
     factor: np.ndarray
     batch: np.ndarray
     waiting: np.ndarray  # (sign, pixel, 2)
@@ -118,7 +119,8 @@ def workspace(frame: Frame, height: int, step: int) -> Workspace:
         fresh=np.ones(slots, bool),
         peak=np.zeros(slots),
         weights=np.zeros((slots, 3, height), np.int8),
-        span=np.zeros((slots, 2), np.int64),
+        weighted=np.zeros((slots, height), np.int64),
+        weighted_count=np.zeros(slots, np.int64),
         factor=_aligned_zeros(panels, size + 1, LANES),
         # An odd length keeps the panels from competing for the same cache sets.
         batch=_aligned_zeros(size // LANES, BATCH + 1, LANES),
@@ -174,7 +176,14 @@ def ring_products(
                     _collect(work, size, members, len(frame.targets), out)
 
 
-@lean_kernel
+@inner_kernel
+def _clear(array: np.ndarray) -> None:
+    flat = array.reshape(array.size)
+    for i in range(len(flat)):
+        flat[i] = 0.0
+
+
+@inner_kernel
 def _list_cell(
     listed: np.ndarray, slots: np.ndarray, rows: Cells, row: int, columns: Cells, column: int
 ) -> int:
@@ -187,23 +196,26 @@ def _list_cell(
     return members
 
 
-@lean_kernel
+@inner_kernel
 def _begin_row(work: Workspace, slot: int, rows: Cells, row: int, minus_row: int, frame: Frame) -> None:
     """Make a slot stand for the rings of a row of cells, less those of another unless that is −1."""
     work.at[slot], work.whole[slot] = -1, minus_row < 0
     other = row if minus_row < 0 else minus_row
     top = min(rows.window_start[row], rows.window_start[other])
     bottom = max(rows.window_start[row], rows.window_start[other]) + frame.window
-    work.span[slot, 0], work.span[slot, 1] = top, bottom
+    work.weighted_count[slot] = 0
     for y in range(top, bottom):
         for state in (1, 2):
             weight = _in_ring(rows, row, y, state, frame)
             work.weights[slot, state, y] = weight - (
                 _in_ring(rows, other, y, state, frame) if minus_row >= 0 else 0
             )
+        if work.weights[slot, 1, y] or work.weights[slot, 2, y]:
+            work.weighted[slot, work.weighted_count[slot]] = y
+            work.weighted_count[slot] += 1
 
 
-@lean_kernel
+@inner_kernel
 def _state(cells: Cells, cell: int, position: int, frame: Frame) -> int:
     """0 outside the cell's window, 2 within its guard, else 1."""
     if cell < 0 or not 0 <= position - cells.window_start[cell] < frame.window:
@@ -211,13 +223,13 @@ def _state(cells: Cells, cell: int, position: int, frame: Frame) -> int:
     return 2 if 0 <= position - cells.guard_start[cell] < frame.guard else 1
 
 
-@lean_kernel
+@inner_kernel
 def _in_ring(rows: Cells, row: int, y: int, column_state: int, frame: Frame) -> int:
     row_state = _state(rows, row, y, frame)
     return 1 if row_state == 1 or (row_state == 2 and column_state == 1) else 0
 
 
-@lean_kernel
+@inner_kernel
 def _slide(
     work: Workspace,
     slot: int,
@@ -233,8 +245,8 @@ def _slide(
         return
     if old < 0 or 2 * (columns.start[cell] - columns.start[old]) > frame.window - frame.guard:
         old = -1
-        work.moments[slot, : work.totals.shape[1]] = 0.0
-        work.totals[slot] = 0.0
+        _clear(work.moments[slot, : work.totals.shape[1]])
+        _clear(work.totals[slot])
         work.counts[slot], work.peak[slot] = 0, 0.0
     work.at[slot], work.fresh[slot] = cell, old < 0
     weights, waiting = work.weights[slot], work.waiting
@@ -243,7 +255,7 @@ def _slide(
         before, after = _state(columns, old, x, frame), _state(columns, cell, x, frame)
         if before == after:
             continue
-        for y in range(work.span[slot, 0], work.span[slot, 1]):
+        for y in work.weighted[slot, : work.weighted_count[slot]]:
             change = weights[after, y] - weights[before, y]
             if change == 0 or not training[y, x]:
                 continue
@@ -261,7 +273,7 @@ def _slide(
         _update(work, slot, pixels, added, removed)
 
 
-@lean_kernel
+@inner_kernel
 def _update(work: Workspace, slot: int, pixels: np.ndarray, added: int, removed: int) -> None:
     moments, totals, waiting = work.moments[slot], work.totals[slot], work.waiting
     for i in range(added):
@@ -275,12 +287,13 @@ def _update(work: Workspace, slot: int, pixels: np.ndarray, added: int, removed:
         for top in range(stop):
             start = max(first, top)
             accumulate(moments, work.batch, top, start, stop - start, added, added + removed)
-    for i in range(panels * LANES):
-        magnitude += abs(moments[i // LANES, i, i % LANES])
+    for panel in range(panels):
+        for lane in range(LANES):
+            magnitude += abs(moments[panel, panel * LANES + lane, lane])
     work.peak[slot] = max(work.peak[slot], magnitude)
 
 
-@lean_kernel
+@inner_kernel
 def _solve(
     work: Workspace, slot: int, under: int, size: int, pixels: np.ndarray, members: int, frame: Frame
 ) -> float:
@@ -288,11 +301,12 @@ def _solve(
     factor, mean, length = work.factor, work.mean, len(work.mean)
     panels, zero = length // LANES, len(work.counts) - 2
     lead = np.sqrt(size * (1 - frame.shrinkage))
+    own, below, share = work.totals[slot].reshape(length), work.totals[under].reshape(length), 1 / size
     for i in range(length):
-        mean[i] = (
-            work.totals[slot, i // LANES, 0, i % LANES] + work.totals[under, i // LANES, 0, i % LANES]
-        ) / size
-        factor[i // LANES, 0, i % LANES] = lead * mean[i]
+        mean[i] = (own[i] + below[i]) * share
+    for panel in range(panels):
+        for lane in range(LANES):
+            factor[panel, 0, lane] = lead * mean[panel * LANES + lane]
     one, other = work.moments[slot], work.moments[under]
     if frame.loading or frame.shrinkage:
         _regularise(work.moments[zero + 1], one, other, mean, size, frame)
@@ -308,7 +322,7 @@ def _solve(
     # Leave the slot as it was: it may lie under another next time.
     for i in range(frame.bands, length):
         one[i // LANES, i, i % LANES] = 0.0
-    one[panels:used] = 0.0
+    _clear(one[panels:used])
     inner_products(work.gram, factor, panels, panels, length)
     inverse_trace = (work.gram[0, 0, 0] + work.gram[0, 1, 1]) / PROBES
     if not inverse_trace < np.inf:
@@ -318,7 +332,7 @@ def _solve(
     return inverse_trace * (work.peak[slot] + work.peak[under]) / frame.bands
 
 
-@lean_kernel
+@inner_kernel
 def _regularise(
     out: np.ndarray, one: np.ndarray, other: np.ndarray, mean: np.ndarray, size: int, frame: Frame
 ) -> None:
@@ -334,7 +348,7 @@ def _regularise(
         )
 
 
-@lean_kernel
+@inner_kernel
 def _set_border(
     border: np.ndarray, mean: np.ndarray, pixels: np.ndarray, listed: np.ndarray, members: int, frame: Frame
 ) -> int:
@@ -359,7 +373,7 @@ def _set_border(
     return (column + LANES - 1) // LANES
 
 
-@lean_kernel
+@inner_kernel
 def _collect(work: Workspace, size: int, members: int, targets: int, out: Products) -> None:
     """Take the products that detectors need from the solved border. `gram` holds its first block on entry."""
     length, gram, slots = len(work.mean), work.gram, work.cell_pixels[:, 2]

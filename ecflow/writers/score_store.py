@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import uuid
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -20,9 +21,8 @@ from ecflow.errors import EcflowError
 from ecflow.geo import with_grid_attributes
 from ecflow.version import BACKGROUND_FORMAT, SCORES_FORMAT, check_format
 from ecflow.writers.store_folder import CHUNK_COUNTS, COMPLETE, FINGERPRINT, KIND, STATE, StoreFolder
+from ecflow.writers.store_layout import Layout
 
-# Score maps share a stored chunk up to this size: each chunk costs Zarr a millisecond, however small.
-STORED_CHUNK_BYTES = 4 * 2**20
 _WHAT = {"scores": "a score store", "background": "a saved background"}
 
 
@@ -32,36 +32,38 @@ def write_store(
     if zarr_format not in (2, 3):
         raise EcflowError(f"zarr_format must be 2 or 3, not {zarr_format!r}.")
     dataset = _storable(dataset)
-    fingerprint = tokenize({name: v.data for name, v in dataset.variables.items()}, zarr_format)
-    found = _check_destination(folder, dataset.attrs[KIND], fingerprint, overwrite, resume)
-    if (
-        found.get(COMPLETE)
-        and resume
-        and found.get(FINGERPRINT) == fingerprint
-        and not _lost_chunks(folder, found)
-    ):
+    fingerprint = tokenize({name: _identity(v) for name, v in dataset.variables.items()}, zarr_format)
+    kind = dataset.attrs[KIND]
+    found = _check_destination(folder, kind, fingerprint, overwrite, resume)
+    continues = resume and found.get(FINGERPRINT) == fingerprint
+    if continues and is_finished(folder):
         return
     # A finished store stays whole until its successor is written: that may fail, or be computed from it.
-    replaces = found.get(COMPLETE) and not (resume and found.get(FINGERPRINT) == fingerprint)
+    replaces = found.get(COMPLETE) and not continues
     work = StoreFolder(f"{folder.location}.partial", folder.storage_options) if replaces else folder
-
-    arrays = _reopen(dataset, work) if resume and work.attrs().get(FINGERPRINT) == fingerprint else None
-    fresh = arrays is None
-    if arrays is None:
+    if replaces:
+        continues = resume and work.attrs().get(FINGERPRINT) == fingerprint
+    if not continues and found:
         work.remove()
-        arrays = _create(dataset, work, fingerprint, zarr_format)
+
+    layout = Layout.of(dataset, {COMPLETE: True, FINGERPRINT: fingerprint}, zarr_format)
+    work.mark_unfinished(kind, fingerprint, zarr_format)
+    work.put(layout.files)
     try:
-        _fill(dataset, arrays, set() if fresh else work.stored_keys())
+        _fill(dataset, layout.arrays_in(work), work.stored_keys() if continues else set())
     except EcflowError:
-        if fresh and not resume:
+        if not resume:
             work.discard()
         raise
     if replaces:
         folder.take_over(work)
-    folder.mark({COMPLETE: True, CHUNK_COUNTS: {name: array.nchunks for name, array in arrays.items()}})
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        zarr.consolidate_metadata(folder.zarr_store())
+    for name, content in layout.seal.items():
+        folder.put({name: content})
+
+
+def _identity(variable: xr.Variable) -> Any:
+    """A dask array's name is a hash of all that it is computed from."""
+    return variable.values if variable.chunks is None else variable.data.name
 
 
 def open_store(folder: StoreFolder, kind: str) -> xr.Dataset:
@@ -141,59 +143,13 @@ def _storable(dataset: xr.Dataset) -> xr.Dataset:
             variable.data = variable.data.rechunk(tuple(map(max, variable.chunks)), method="tasks")
     kind, version = ("scores", SCORES_FORMAT) if "score" in dataset else ("background", BACKGROUND_FORMAT)
     attrs = {key: value for key, value in dataset.attrs.items() if key not in STATE}
-    dataset.attrs = attrs | {KIND: kind, "ecflow_format_version": version, COMPLETE: False}
+    dataset.attrs = attrs | {KIND: kind, "ecflow_format_version": version}
     return dataset
-
-
-def _stored_chunks(variable: xr.Variable) -> tuple[int, ...]:
-    chunks = dict(zip(variable.dims, variable.data.chunksize, strict=True))
-    for dim in ("target", "detector"):
-        # Only a dimension in one piece can be cut without a stored chunk straddling two tasks.
-        if dim in chunks and chunks[dim] == variable.sizes[dim]:
-            pieces = math.ceil(math.prod(chunks.values()) * variable.dtype.itemsize / STORED_CHUNK_BYTES)
-            chunks[dim] = math.ceil(chunks[dim] / pieces)
-    return tuple(chunks.values())
-
-
-def _create(
-    dataset: xr.Dataset, folder: StoreFolder, fingerprint: str, zarr_format: Any
-) -> dict[str, zarr.Array]:
-    store = folder.zarr_store()
-    zarr.create_group(store, zarr_format=zarr_format, attributes={KIND: dataset.attrs[KIND], COMPLETE: False})
-    encoding = {name: {"chunks": _stored_chunks(v)} for name, v in dataset.variables.items() if v.chunks}
-    # Stand-ins keep xarray from copying the graph; format 3 has no settled type for fixed-width text.
-    layout = dataset.copy()
-    for name, variable in dataset.variables.items():
-        if variable.chunks is not None:
-            layout.variables[name].data = da.empty(variable.shape, dtype=variable.dtype, chunks=-1)
-        elif variable.dtype.kind == "U" and zarr_format == 3:
-            layout[name] = variable.astype(object)
-    layout.to_zarr(
-        store, mode="a", compute=False, encoding=encoding, consolidated=False, zarr_format=zarr_format
-    )
-    folder.mark({FINGERPRINT: fingerprint})
-    arrays = _reopen(dataset, folder)
-    assert arrays is not None
-    return arrays
-
-
-def _reopen(dataset: xr.Dataset, folder: StoreFolder) -> dict[str, zarr.Array] | None:
-    """The arrays that tasks fill. They write empty chunks too, so that a missing key means missing work."""
-    try:
-        group = zarr.open_group(folder.zarr_store(), mode="r+", use_consolidated=False)
-        group.update_attributes({COMPLETE: False}) if group.attrs.get(COMPLETE) else None
-        opened: dict[str, Any] = {
-            str(n): group[str(n)] for n, v in dataset.variables.items() if v.chunks is not None
-        }
-    except (KeyError, FileNotFoundError):
-        return None
-    config: Any = {"write_empty_chunks": True}
-    return {name: zarr.Array(zarr.AsyncArray(a.metadata, a.store_path, config)) for name, a in opened.items()}
 
 
 def _fill(dataset: xr.Dataset, arrays: dict[str, zarr.Array], present: set[str]) -> None:
     """Compute and store each chunk that is missing."""
-    token = tokenize([str(array.store_path) for array in arrays.values()], [dataset[n].data for n in arrays])
+    token = uuid.uuid4().hex
     # Faults that only the data show come with the statistics; nothing is written before those are known.
     checked = TaskRef(dataset["count"].data.__dask_keys__()[0]) if "count" in arrays else None
     tasks: dict[Any, Task] = {}

@@ -2,7 +2,9 @@
 
 import contextlib
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import zarr
@@ -16,7 +18,7 @@ FINGERPRINT = "ecflow_fingerprint"
 CHUNK_COUNTS = "ecflow_chunk_counts"
 STATE = (COMPLETE, FINGERPRINT, CHUNK_COUNTS)
 
-_ROOT_FILES = (".zattrs", "zarr.json")
+ROOT_FILES = (".zattrs", "zarr.json")
 
 
 @dataclass(frozen=True)
@@ -58,15 +60,12 @@ class StoreFolder:
             for entry in fs.ls(path, detail=False)
             if entry.rstrip("/") != path
         }
-        return all(
-            name == ".zgroup" or (name.startswith((".z", "zarr.")) and name.endswith(".partial"))
-            for name in names
-        )
+        return names <= {f"{name}.partial" for name in ROOT_FILES}
 
     def attrs(self) -> dict[str, Any]:
         """The root's attributes; empty where there is no Zarr store."""
         fs, path = self._listed_afresh()
-        for name in _ROOT_FILES:
+        for name in ROOT_FILES:
             with contextlib.suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
                 found = json.loads(fs.cat_file(f"{path}/{name}"))
                 found = found.get("attributes") if name == "zarr.json" and isinstance(found, dict) else found
@@ -77,22 +76,40 @@ class StoreFolder:
         fs, path = self._listed_afresh()
         return {found[len(path) + 1 :] for found in fs.find(path)}
 
+    def put(self, files: Mapping[str, bytes]) -> None:
+        """Write small files, each whole or not at all."""
+        fs, path = self._listed_afresh()
+        if is_url(self.location):
+            fs.pipe({f"{path}/{key}": content for key, content in files.items()})
+            return
+        for key, content in files.items():
+            file = Path(path, key)
+            file.parent.mkdir(parents=True, exist_ok=True)
+            draft = file.with_name(f"{file.name}.partial")
+            draft.write_bytes(content)
+            draft.replace(file)
+
     def mark(self, attrs: dict[str, Any]) -> None:
         zarr.open_group(self.zarr_store(), mode="r+", use_consolidated=False).update_attributes(attrs)
 
+    def mark_unfinished(self, kind: str, fingerprint: str | None, zarr_format: int) -> None:
+        attrs = {KIND: kind, COMPLETE: False, FINGERPRINT: fingerprint}
+        group = {"zarr_format": 3, "node_type": "group", "attributes": attrs}
+        name, content = (".zattrs", attrs) if zarr_format == 2 else ("zarr.json", group)
+        self.put({name: json.dumps(content).encode()})
+
     def remove(self) -> None:
         """Delete a store of ours, so that at every moment what is left is ours and unfinished."""
+        fs, path = self._listed_afresh()
         if not self.is_vacant():
-            if KIND not in self.attrs():
+            if KIND not in (attrs := self.attrs()):
                 raise EcflowError(
                     f"{self} is not a store of ecflow's, so it is left alone. Choose another path."
                 )
-            with contextlib.suppress(zarr.errors.GroupNotFoundError):
-                self.mark({COMPLETE: False, FINGERPRINT: None})
-        fs, path = self._listed_afresh()
+            self.mark_unfinished(attrs[KIND], None, 2 if fs.exists(f"{path}/.zattrs") else 3)
         if fs.exists(path):
             entries = [entry for entry in fs.ls(path, detail=False) if entry.rstrip("/") != path]
-            for entry in sorted(entries, key=lambda entry: entry.endswith(_ROOT_FILES)):
+            for entry in sorted(entries, key=lambda entry: entry.endswith(ROOT_FILES)):
                 fs.rm(entry, recursive=True)
 
     def discard(self) -> None:
@@ -106,10 +123,11 @@ class StoreFolder:
         """Replace this store by the other's contents, its attributes first."""
         self.remove()
         (fs, path), (_, source) = self._listed_afresh(), other._listed_afresh()
-        for entry in sorted(fs.ls(source, detail=False), key=lambda entry: not entry.endswith(_ROOT_FILES)):
-            destination = f"{path}/{entry.rstrip('/').rpartition('/')[2]}"
-            if entry.endswith(_ROOT_FILES):
-                fs.cp_file(entry, destination)
-            else:
-                fs.mv(entry, destination, recursive=True)
+        keys = sorted(other.stored_keys())
+        self.put({key: fs.cat_file(f"{source}/{key}") for key in keys if key in ROOT_FILES})
+        if is_url(self.location):
+            fs.copy([f"{source}/{key}" for key in keys], [f"{path}/{key}" for key in keys])
+        else:
+            for name in {key.partition("/")[0] for key in keys} - set(ROOT_FILES):
+                Path(source, name).rename(Path(path, name))
         other.discard()

@@ -1,0 +1,163 @@
+"""Windowed backgrounds: per pixel and per core beside Spectral Python, and a whole EMIT-sized scene."""
+
+import sys
+import warnings
+
+import dask
+import dask.array as da
+import numpy as np
+import spectral
+from scipy.linalg import lapack
+from threadpoolctl import threadpool_limits
+
+import ecflow
+from benchmarks.harness import (
+    ECFLOW,
+    best_times,
+    publish,
+    run_measured,
+    scratch,
+    spectra,
+    target_spectrum,
+    write_envi,
+)
+
+SIZES = [(32, 15, 5), (64, 21, 5), (128, 25, 5), (224, 31, 7)]
+SIDE = 200
+
+
+def per_pixel():
+    spectral.settings.show_progress = False
+    rows = []
+    for bands, window, guard in SIZES:
+        cube = spectra(SIDE * SIDE, bands).reshape(SIDE, SIDE, bands)
+        corner = cube[:window, :window].astype(np.float64)
+        matrix = np.asfortranarray(np.cov(corner.reshape(-1, bands).T))
+
+        def ours(step, cube=cube, window=window, guard=guard):
+            target = target_spectrum(cube.shape[2])
+            result = ecflow.detect(
+                cube,
+                target,
+                detectors=["rx", "ec-2spade"],
+                background="local",
+                window=window,
+                guard=guard,
+                step=step,
+            )
+            result["score"].compute(scheduler="synchronous")
+
+        with threadpool_limits(1):
+            peer, exact, stepped, floor = best_times(
+                lambda corner=corner, sides=(guard, window): spectral.rx(corner, window=sides),
+                lambda: ours(1),
+                lambda bands=bands: ours(9) if bands == 224 else None,
+                lambda matrix=matrix: [lapack.dpotrf(matrix, lower=True, clean=False) for _ in range(200)],
+                repeats=2,
+            )
+        peer, exact, stepped, floor = peer / window**2, exact / SIDE**2, stepped / SIDE**2, floor / 200
+        for step, seconds in [(1, exact), (9, stepped)][: 1 + (bands == 224)]:
+            times = (f"{1e6 * t:,.1f}" for t in (peer, seconds))
+            rows.append([bands, window, guard, step, *times, f"{peer / seconds:,.0f}×", f"{1e6 * floor:.1f}"])
+    header = [
+        "Bands",
+        "Window",
+        "Guard",
+        "Step",
+        "Spectral Python, µs",
+        "ecflow, µs",
+        "Faster by",
+        "One `dpotrf`, µs",
+    ]
+    publish("local-per-pixel", header, rows)
+
+
+def semi_local():
+    with scratch() as folder:
+        scene, target = ecflow.open_scene(write_envi(folder / "scene", (600, 600, 224))), target_spectrum(224)
+
+        def run(**options):
+            result = ecflow.detect(scene, target, detectors="ec-2spade", **options)
+            return lambda: ecflow.write(result, folder / "scores.zarr", overwrite=True)
+
+        windows = (9, 31, 101, 201)
+        plain, *times = best_times(
+            run(), *(run(background="semi-local", window=w) for w in windows), repeats=5
+        )
+    rows = [
+        [f"`semi-local`, window {w}", f"{t:.2f}", f"{t / plain:.2f}×"]
+        for w, t in zip(windows, times, strict=True)
+    ]
+    publish(
+        "semi-local", ["Background", "Seconds", "Of `global`"], [["`global`", f"{plain:.2f}", "1×"], *rows]
+    )
+
+
+def scaling():
+    from distributed import Client, LocalCluster
+
+    options = {"detectors": "ec-2spade", "background": "local", "window": 25, "guard": 5}
+    with scratch() as folder:
+        scene = ecflow.open_scene(write_envi(folder / "scene", (400, 400, 128)))
+        result = ecflow.detect(scene, target_spectrum(128), **options)
+
+        def write():
+            ecflow.write(result, folder / "scores.zarr", overwrite=True)
+
+        threads, processes = [], []
+        for workers in (1, 2):
+            with dask.config.set(scheduler="threads", num_workers=workers):
+                threads += best_times(write, repeats=2)
+            local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+            with LocalCluster(n_workers=workers, **local) as cluster, Client(cluster):
+                processes += best_times(write, repeats=2)
+    rows = [
+        [kind, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}×"]
+        for kind, (one, two) in (("Threads", threads), ("Processes", processes))
+    ]
+    publish("local-scaling", ["Workers", "One, s", "Two, s", "Faster by"], rows)
+
+
+def graph_building():
+    cube = da.random.default_rng(0).random((10_000, 10_000, 224), np.float32, chunks=(256, 256, -1))
+    options = [{}, {"background": "local", "window": 31}]
+    times = best_times(
+        *(lambda o=o: ecflow.detect(cube, target_spectrum(224), **o) for o in options), repeats=2
+    )
+    publish(
+        "graph", ["Background", "Seconds"], [["`global`", f"{times[0]:.2f}"], ["`local`", f"{times[1]:.2f}"]]
+    )
+
+
+def whole_scene():
+    with scratch() as folder:
+        header = write_envi(folder / "scene", (1280, 1242, 285))
+        command = [
+            *ECFLOW,
+            "detect",
+            header,
+            folder / "scene.csv",
+            "-o",
+            folder / "scores.zarr",
+            "--overwrite",
+        ]
+        command += ["-d", "ec-2spade", "--background"]
+        rows = []
+        for choice in (
+            "local --window 35 --guard 5",
+            "local --window 37 --guard 5 --step 9",
+            "semi-local --window 35 --guard 5",
+            "columnwise",
+            "classes --classes 8",
+            "global",
+        ):
+            seconds, peak = run_measured([*command, *choice.split()])
+            rows.append([f"`{choice}`", f"{seconds:.1f}", f"{peak:.0f}"])
+    publish("emit-sized", ["`--background`", "Seconds", "Peak MB"], rows)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", ecflow.EcflowWarning)
+    parts = [per_pixel, semi_local, scaling, graph_building, whole_scene]
+    for part in [part for part in parts if part.__name__ in sys.argv] or parts:
+        part()
