@@ -84,7 +84,8 @@ def plan_detection(scene: Any, targets: Any = None, **options: Any) -> Plan:
         raise EcflowError(f"detect has no option {name!r}.{suggest(name, defaults)}")
     options = defaults | options
     of_background = {name: options.pop(name) for name in ("window", "guard", "step", "group", "classes")}
-    settings = Settings(**options | {"nu": read_nu(options["nu"])}, background_options=of_background)
+    options["nu"] = read_nu(options["nu"])
+    settings = Settings(**options, background_options=of_background)
     plan = make_plan(as_scene(scene), targets, settings)
     return without_plume(plan) if settings.refits else plan
 

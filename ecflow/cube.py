@@ -3,6 +3,7 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -51,11 +52,11 @@ def parse_band_ranges(bands: BandRanges) -> list[tuple[float, float]]:
         "or as [(400, 1300), (1450, 1780)]."
     )
     try:
-        parts = re.split("[,;]", bands) if isinstance(bands, str) else list(bands)
+        parts: list[Any] = re.split("[,;]", bands) if isinstance(bands, str) else list(bands)
         if len(parts) == 2 and all(isinstance(part, int | float | np.number) for part in parts):
-            parts = [parts]  # type: ignore[list-item]
+            parts = [parts]
         pairs = [_RANGE.fullmatch(part).groups() if isinstance(part, str) else part for part in parts]  # type: ignore[union-attr]
-        ranges = [(float(low), float(high)) for low, high in pairs]  # type: ignore[misc]
+        ranges = [(float(low), float(high)) for low, high in pairs]
     except (AttributeError, TypeError, ValueError):
         raise fault from None
     if not ranges or not all(low <= high for low, high in ranges):

@@ -57,7 +57,7 @@ class FittedLocal:
                     "ss": found["tt"] - 2 * found["tm"] + found["mm"],
                     "albedo": albedo[positions[keep]],
                 }
-                yield positions[keep], Projections(frame.bands, nu=self.nu, **found)
+                yield positions[keep], Projections(frame.bands, found.pop("size"), self.nu, **found)
             for status, flag in (
                 (kernel.THIN, Quality.THIN_BACKGROUND),
                 (kernel.SINGULAR, Quality.SINGULAR_BACKGROUND),
@@ -100,7 +100,7 @@ class FittedLocal:
         from ecflow.kernels.ring_products import empty_pixels
 
         whitener = self._whitener
-        pixels = empty_pixels(*block.valid.shape, whitener.rank)
+        pixels = empty_pixels(block.valid.shape, whitener.rank)
         flat = pixels.reshape(block.valid.size, -1)[:, : whitener.rank]
         for positions, slab in block.with_halo().slabs(block.valid):
             slab -= self.scene.moments.mean

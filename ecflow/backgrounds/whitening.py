@@ -42,7 +42,7 @@ class Whitener:
         if not spanned.all():
             return cls((vectors[:, spanned] / np.sqrt(values[spanned])).T * scale)
         if failed:
-            inverse = np.linalg.inv(np.linalg.qr((vectors * np.sqrt(values)).T, mode="r").T)
+            inverse = np.linalg.inv(np.linalg.qr((vectors * np.sqrt(values)).T).R.T)
         return cls(np.asfortranarray(np.tril(inverse) * scale))
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:

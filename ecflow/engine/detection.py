@@ -20,6 +20,7 @@ from ecflow.engine.plan import NO_TARGET, Plan
 from ecflow.engine.second_pass import Scoring, score_tile
 from ecflow.engine.statistics import band_coordinates, moment_variables
 from ecflow.engine.windows import source_of
+from ecflow.geo import file_positions
 from ecflow.locations import redact
 from ecflow.version import SCORES_FORMAT, __version__
 
@@ -73,7 +74,13 @@ def build_result(plan: Plan, implant: Any = None) -> xr.Dataset:
 
 
 def grid_coordinates(scene: Scene) -> dict[Any, Any]:
-    return {name: c.variable for name, c in scene.frame.coords.items() if "band" not in c.dims}
+    coords = {name: c.variable for name, c in scene.frame.coords.items() if "band" not in c.dims}
+    # Without any coordinate, a result could not tell that it was later cropped or flipped.
+    for name, positions in file_positions(*scene.shape).items():
+        if name not in coords and positions.dims[0] not in coords:
+            positions.attrs["size"] = positions.size
+            coords[name] = positions
+    return coords
 
 
 def _nu(background: FittedBackground) -> np.ndarray:

@@ -42,6 +42,7 @@ def fit(graph: Graph, blocks: Blocks, plan: Plan) -> Fitted:
     settings, background, given = plan.settings, plan.background, plan.settings.given_statistics
     trains = any(detector.recipe.fit for detector in plan.detectors)
     rides_along = background.gathers and not background.learns and given is None
+    gathered: TaskRef | None
     if given is None:
         summary, gathered = survey_scene(graph, blocks, background if rides_along else None)
     else:

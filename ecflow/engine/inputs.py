@@ -97,7 +97,7 @@ def as_scene(scene: Any) -> Scene:
                 f"The Dataset has no variable 'cube', and {len(cubes)} with three dimensions {cubes}. "
                 "Pass the one to use, as scene['name']."
             )
-        array, frame = scene[name], scene.drop_vars(name)
+        array, frame = scene[name], scene.drop_vars([name])
     elif isinstance(scene, xr.DataArray):
         array, frame = scene, xr.Dataset(coords=scene.coords, attrs=scene.attrs)
     else:

@@ -66,7 +66,7 @@ def _covariances(unread: Unread, used: np.ndarray, ring: Ring) -> np.ndarray:
     if used.all():
         return found
     full = np.full((*found.shape[:2], len(used), len(used)), np.nan)
-    full[(..., *np.ix_(used, used))] = found
+    full[..., np.outer(used, used)] = found.reshape(*found.shape[:2], -1)
     return full
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -80,7 +81,7 @@ def _blank(values: np.ndarray) -> float:
     return np.nan if values.dtype.kind == "f" else NO_MEMBER
 
 
-def _layers_of(scores: Scores, p: Projections, request: Request) -> dict[str, np.ndarray | float | None]:
+def _layers_of(scores: Scores, p: Projections, request: Request) -> dict[str, Any]:
     layers = scores._asdict() | {"alpha_error": None}
     if request.gas and scores.alpha is not None:
         # A pixel that is not brighter than black has no concentration to give.

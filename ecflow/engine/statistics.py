@@ -165,7 +165,7 @@ def check_same_bands(first: Scene, second: Scene, both: str) -> None:
         raise EcflowError(
             f"{both} have other bands: band {band} is at {ours[band]:.2f} and {theirs[band]:.2f} nm. {remedy}"
         )
-    quantities = {scene.frame.attrs.get("quantity") for scene in (first, second)} - {None}
+    quantities = {scene.frame.attrs.get("quantity") or "" for scene in (first, second)} - {""}
     if len(quantities) > 1:
         raise EcflowError(f"{both} hold {' and '.join(sorted(quantities))}. Use one quantity throughout.")
 

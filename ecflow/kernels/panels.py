@@ -19,8 +19,9 @@ from numba.extending import intrinsic, overload
 
 
 def _has_wide_registers() -> bool:
-    if config.CPU_NAME or config.CPU_FEATURES is not None:
-        return "+avx512f" in (config.CPU_FEATURES or "")
+    name, features = (vars(config).get(setting) for setting in ("CPU_NAME", "CPU_FEATURES"))
+    if name or features is not None:
+        return "+avx512f" in (features or "")
     try:
         return bool(binding.get_host_cpu_features().get("avx512f"))
     except RuntimeError:
@@ -132,9 +133,9 @@ def _compiled_as(emit: Callable[..., None]) -> Callable[[Any], Any]:
 
     def decorate(function: Any) -> Any:
         # Without reference counting, passing an array costs nothing.
-        @overload(function, jit_options={"_nrt": False}, strict=False)
+        @overload(function, jit_options={"_nrt": False}, strict=False)  # type: ignore[typeddict-unknown-key]
         def _(*arguments: Any) -> Any:
-            return lambda *arguments: step(arguments)
+            return lambda *arguments: step(arguments)  # type: ignore[call-arg]
 
         return function
 

@@ -50,7 +50,7 @@ class Products(NamedTuple):
     """For the tile's pixels, or (target, pixel)."""
 
     status: np.ndarray
-    count: np.ndarray
+    size: np.ndarray
     A: np.ndarray
     um: np.ndarray
     mm: np.ndarray
@@ -93,8 +93,8 @@ def padded(bands: int) -> int:
     return -(-bands // LANES) * LANES
 
 
-def empty_pixels(height: int, width: int, bands: int) -> np.ndarray:
-    return _aligned_zeros(height, width, padded(bands))
+def empty_pixels(shape: tuple[int, ...], bands: int) -> np.ndarray:
+    return _aligned_zeros(*shape, padded(bands))
 
 
 def in_panels(matrix: np.ndarray) -> np.ndarray:
@@ -171,7 +171,7 @@ def ring_products(
                     _begin_row(work, slot, rows, row, -1, frame)
                 for member in range(members):
                     out.status[work.cell_pixels[member, 2]] = status
-                    out.count[work.cell_pixels[member, 2]] = size
+                    out.size[work.cell_pixels[member, 2]] = size
                 if status == CLEAN:
                     _collect(work, size, members, len(frame.targets), out)
 

@@ -132,7 +132,7 @@ def test_the_scale_of_a_spectrum_is_inferred_or_asked_for(tmp_path):
 
 def test_what_does_not_suit_a_gas_is_refused(gas):
     cube = radiance(10, 10)
-    with pytest.raises(EcflowError, match="a gas adds to it.*amf"):
+    with pytest.raises(EcflowError, match=r"a gas adds to it.*amf"):
         ecflow.detect(with_wavelengths(cube, WAVELENGTHS), gas, detectors="ec-2spade")
     with pytest.raises(EcflowError, match="declared as reflectance"):
         ecflow.detect(with_wavelengths(cube, WAVELENGTHS, quantity="reflectance"), gas)
