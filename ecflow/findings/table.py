@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from ecflow.errors import EcflowError
-from ecflow.findings.maps import labels
 from ecflow.geo import crs_of, locate
+from ecflow.maps import labels
 
 if TYPE_CHECKING:
     from ecflow.findings.search import Finding, Search

@@ -33,13 +33,15 @@ _RUNG_RATIO = 1.4
 # term is times the share of the scene above the gap: the model is for tails, and fits the bulk less well.
 _MODEL_ERROR, _BULK_ERROR = 0.04, 0.4
 # A valley: the pixels on either side of a rank lie so many times further apart than an exponential tail's.
-_VALLEY_PIXELS, _VALLEY_DEPTH, _LEAST_ABOVE_VALLEY = 6, 8.0, 40
+_VALLEY_PIXELS, _VALLEY_DEPTH, _LEAST_ABOVE_VALLEY = 6, 5.0, 20
 _MOST_TARGETS = 0.5  # of the pixels on the ladder
 _BACKGROUND_SHARES = (1, 0.8, 0.6, 0.45, 0.3, 0.2, 0.12, 0.07, 0.035, 0.015, 0.005)  # of those above a rung
 # In nats: of there being targets at all, of each gap that is left free, and of a law for the targets' gaps.
 _PRICE_OF_TARGETS, _PRICE_OF_GAP, _PRICE_OF_BUMP = 3.0, 0.9, 4.0
-_H = np.r_[np.arange(-0.3, -0.1, 0.025), np.arange(-0.1, 0.2, 0.0125), np.arange(0.2, 0.61, 0.04)]
-_TYPICAL_H, _SPREAD_OF_H = 0.02, 0.05
+_H = np.r_[np.arange(-12, -4) * 0.025, np.arange(-6, 12) / 60, np.arange(5, 16) * 0.04] + 1e-6  # never 0
+_HOPELESS = 7.0  # nats behind the best hypothesis
+# The prior of h is a t law: its centre, scale and degrees of freedom.
+_TYPICAL_H, _SPREAD_OF_H, _FREEDOM_OF_H = 0.02, 0.05, 4
 
 # The fit is tabulated out to z = 8, a probability of 6e-16. Beyond, z grows with the log of the score, so that
 # no probability underflows, and the strongest objects still rank in order.
@@ -153,7 +155,9 @@ class _Ladder:
         self.count = count
         self.ranks = np.unique(np.geomspace(1, start, steps + 1).round().astype(int))[::-1]
         held = -np.diff(self.ranks)
-        weights = held / (1 + held * (_MODEL_ERROR + _BULK_ERROR * self.ranks[1:] / count) ** 2)
+        self.weights = weights = held / (
+            1 + held * (_MODEL_ERROR + _BULK_ERROR * self.ranks[1:] / count) ** 2
+        )
 
         hypotheses = [(len(held), 0.0)] + [
             (rung, rank * (1 - share))
@@ -165,7 +169,10 @@ class _Ladder:
         self.targets = targets[:, 0]
         below = np.arange(len(held)) < cuts
         z = _deviate(np.maximum(self.ranks - targets, 0.9), count - targets)
-        self.background = _Gaps(np.diff(_curves(z[:, None, :])), weights * below)
+        curves = _curves(z[:, None, :])
+        self.cuts = cuts[:, 0].astype(int)
+        self.curve_at_cut = curves[np.arange(len(cuts)), :, self.cuts]
+        self.background = _Gaps(np.diff(curves), weights * below)
         # Targets of one strength make a bell, and targets of all strengths a plateau.
         among_targets = ~below & (self.ranks[:-1] <= 0.85 * targets)
         share_above = np.minimum((self.ranks - 0.45) / np.maximum(targets, 1), 0.99)
@@ -176,13 +183,14 @@ class _Ladder:
         prices = _PRICE_OF_GAP + 0.25 * np.log(weights)
         self.price_if_free = ~below @ prices
         self.price_if_bump = (~below & ~among_targets) @ prices + _PRICE_OF_BUMP
-        prior = np.log(np.gradient(_H)) - 2 * np.log1p(((_H - _TYPICAL_H) / _SPREAD_OF_H) ** 2 / 3)
+        unusual = ((_H - _TYPICAL_H) / _SPREAD_OF_H) ** 2
+        prior = np.log(np.gradient(_H)) - (_FREEDOM_OF_H + 1) / 2 * np.log1p(unusual / _FREEDOM_OF_H)
         self.prior = prior - _PRICE_OF_TARGETS * (cuts < len(held))
 
     def fit(self, rungs: np.ndarray) -> Tail:
         """The tail from the first rung on, given the score at each rung."""
         scales = [scale for scale in _SCALES if scale.suits(rungs)]
-        evidence, log_b = np.stack([self._weigh(np.diff(scale.forth(rungs))) for scale in scales], axis=1)
+        evidence, log_b = np.stack([self._weigh(scale.forth(rungs)) for scale in scales], axis=1)
         evidence += np.reshape([scale.favour for scale in scales], (-1, 1, 1))
         posterior = np.exp(evidence - evidence.max()) + 1e-300
         posterior /= posterior.sum()
@@ -201,13 +209,38 @@ class _Ladder:
             log_steps += weights.sum() * np.log(np.maximum(np.diff(scores), 1e-30))
         return Tail(np.cumsum(np.r_[rungs[0], np.exp(log_steps)]), deviates, self.count, targets)
 
-    def _weigh(self, gaps: np.ndarray) -> np.ndarray:
+    def _weigh(self, rungs: np.ndarray) -> np.ndarray:
         """The log evidence and log b of each hypothesis and h."""
+        gaps = np.diff(rungs)
         # Duplicate pixels tie, and no model survives a gap of nothing.
         gaps = np.maximum(gaps, np.quantile(gaps[gaps > 0], 0.25) / 20)
         fit, log_b = self.background.fit(gaps)
         as_bump = self.bump.fit(gaps)[0].max(axis=1) - self.price_if_bump
-        return np.array([self.prior + fit + np.logaddexp(as_bump, -self.price_if_free)[:, None], log_b])
+        evidence = self.prior + fit + np.logaddexp(as_bump, -self.price_if_free)[:, None]
+        # The shortfall is costly to work out, and only lowers the evidence: the hopeless are spared it.
+        bar = evidence.max() - _HOPELESS
+        unchecked = np.ones(evidence.shape, bool)
+        while (check := unchecked & (evidence > bar)).any():
+            evidence[check] -= self._shortfall(
+                np.cumsum(np.r_[0, gaps]), *np.nonzero(check), np.exp(log_b[check])
+            )
+            unchecked &= ~check
+            bar = evidence[~unchecked].max() - _HOPELESS
+        return np.array([np.where(unchecked, -np.inf, evidence), log_b])
+
+    def _shortfall(
+        self, rungs: np.ndarray, hypothesis: np.ndarray, shape: np.ndarray, b: np.ndarray
+    ) -> np.ndarray:
+        """The price of expecting more background above the cut than there are pixels: targets only add."""
+        cut, h = self.cuts[hypothesis], _H[shape, None]
+        curve = (
+            self.curve_at_cut[hypothesis, shape, None] + np.maximum(rungs - rungs[cut, None], 0) / b[:, None]
+        )
+        z = np.sqrt(np.log(np.maximum(1 + h * curve * curve, 1e-300)) / h)
+        expected = -np.diff(self.count * ndtr(-z), append=0)
+        held = -np.diff(self.ranks, append=0)
+        ratio = np.maximum(expected / held, 1)
+        return (ratio - 1 - np.log(ratio)) @ np.r_[self.weights, 1] * (cut < len(rungs) - 1)
 
 
 class _Gaps:
@@ -234,5 +267,5 @@ def _deviate(rank: np.ndarray, count: np.ndarray | float) -> np.ndarray:
 
 def _curves(z: np.ndarray) -> np.ndarray:
     """The model's curve for each h, on a new axis before the last."""
-    h = np.where(np.abs(_H) < 1e-9, 1e-9, _H)[:, None]
+    h = _H[:, None]
     return np.sqrt(np.expm1(h * z * z) / h)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from ecflow.engine.inputs import Scene
 from ecflow.errors import EcflowError
-from ecflow.findings.maps import labels
+from ecflow.maps import labels
 from ecflow.report.overview import read_window
 
 CHIP_SIDE = 31

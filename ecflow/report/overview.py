@@ -18,8 +18,8 @@ from ecflow.engine.inputs import Scene
 from ecflow.engine.windows import source_of
 from ecflow.errors import EcflowError
 from ecflow.findings.fold import Chunk, Fold
-from ecflow.findings.maps import layers
 from ecflow.findings.tail import Tail
+from ecflow.maps import layers
 
 LONGEST_SIDE = 1024
 # Score maps are coloured by false-alarm probability, from 1 down through so many powers of ten.

@@ -90,7 +90,7 @@ def draw_spectra(left: Axes, right: Axes, seen: Evidence) -> None:
     left.legend(fontsize="small", framealpha=0.7, edgecolor="none")
     for ax in (left, right):
         ax.set_xlabel("band" if seen.wavelengths is None else "wavelength (nm)")
-        _tidy(ax)
+        tidy(ax)
 
 
 def spectra_figure(seen: Evidence) -> Figure:
@@ -120,20 +120,26 @@ def draw_tail(ax: Axes, finding: Finding, ideal: Mapping[str, Tail]) -> None:
         finding.threshold, color=GREY, label=f"threshold {finding.threshold:.3g}, pfa {probability(asked)}"
     )
 
-    # A pixel that equals the target scores far beyond all else: the axis turns logarithmic to hold it.
+    # A pixel that equals the target scores far beyond all else, and is shown at the edge.
     start, reach = (
         min(seen[-1], finding.threshold),
         max(finding.threshold, tail.threshold(0.1 / census.count)),
     )
-    end = max(seen[0], reach)
-    if end - start > 8 * (reach - start) and reach > 0:
-        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(reach)))
-        ax.set_xlim(start, 1.5 * end)
-    else:
-        ax.set_xlim(start - 0.03 * (end - start), end + 0.06 * (end - start))
+    end = min(max(seen[0], reach), start + 4 * (reach - start))
+    if (beyond := seen > end).any():
+        label = f"further out, to {seen[0]:.4g}"
+        ax.plot(
+            np.full(beyond.sum(), end),
+            ranks[beyond] / census.count,
+            ">",
+            color=INK,
+            markersize=4,
+            label=label,
+        )
+    ax.set_xlim(start - 0.03 * (end - start), end + 0.02 * (end - start))
     ax.set(yscale="log", ylim=(lowest, 1), xlabel="score", ylabel="share of pixels that score higher")
     ax.legend(fontsize="small", loc="upper right", framealpha=0.8, edgecolor="none")
-    _tidy(ax)
+    tidy(ax)
 
 
 def tail_figure(finding: Finding, ideal: Mapping[str, Tail]) -> Figure:
@@ -147,13 +153,24 @@ def tail_figure(finding: Finding, ideal: Mapping[str, Tail]) -> Figure:
 
 
 def draw_roc(ax: Axes, curves: xr.DataArray) -> None:
-    """Detection rates on (detector, pfa)."""
+    """One target's detection rates on (detector, pfa)."""
     for index, curve in enumerate(curves.transpose("detector", "pfa")):
         dashes = ("-", "--", ":")[index // 10 % 3]
         ax.plot(curve["pfa"], curve, dashes, label=plain(curve["detector"].item()))
     ax.set(xscale="log", ylim=(-0.02, 1.02), xlabel="false-alarm rate", ylabel="detection rate")
+    ax.set_title(plain(curves["target"].item()), fontsize="medium")
     ax.legend(fontsize="small", framealpha=0.8, edgecolor="none")
-    _tidy(ax)
+    tidy(ax)
+
+
+def roc_figure(curves: xr.DataArray) -> Figure:
+    """A panel for each target."""
+    columns = min(curves.sizes["target"], 3)
+    rows = -(-curves.sizes["target"] // columns)
+    figure = Figure((5.5 * columns, 4.2 * rows), layout="constrained")
+    for index, panel in enumerate(curves.transpose("target", ...), 1):
+        draw_roc(figure.add_subplot(rows, columns, index), panel)
+    return figure
 
 
 def _show(ax: Axes, picture: np.ndarray, shape: tuple[int, int], **style: Any) -> Any:
@@ -164,7 +181,7 @@ def _show(ax: Axes, picture: np.ndarray, shape: tuple[int, int], **style: Any) -
     return image
 
 
-def _tidy(ax: Axes) -> None:
+def tidy(ax: Axes) -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color="#e6ebf0", linewidth=0.8)
     ax.set_axisbelow(True)

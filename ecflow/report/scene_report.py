@@ -12,10 +12,10 @@ from markupsafe import Markup
 
 from ecflow.engine.inputs import Scene
 from ecflow.errors import EcflowError, warn
-from ecflow.findings.maps import Names, as_result, labels, select
 from ecflow.findings.search import DEFAULT_PFA, Search
 from ecflow.findings.table import check_detections
 from ecflow.locations import Location, StorageOptions
+from ecflow.maps import Names, as_result, labels, select
 from ecflow.report import page, plots
 from ecflow.report.evidence import gather_evidence
 from ecflow.report.ideal import ideal_tails
@@ -143,7 +143,7 @@ def _facts(survey: Survey, search: Search) -> dict[str, Any]:
     else:
         facts["Score threshold"] = search.threshold
     if calibration:
-        facts["False-alarm pixels expected"] = float(
+        facts["False alarms expected"] = float(
             f"{sum(c['expected_false_alarms'] or 0 for c in calibration):.2g}"
         )
     facts["Pixels scored"] = survey.maps[0].finding.pixels

@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from ecflow.findings.fold import by_map, compute
-from ecflow.findings.maps import labels
 from ecflow.findings.search import Finding, Search
+from ecflow.maps import labels
 from ecflow.report.overview import pooled_scores
 
 MOST_TARGETS, MOST_MAPS = 6, 12
@@ -71,7 +71,10 @@ def _by_interest(result: xr.Dataset, search: Search, detections: pd.DataFrame | 
     order = {}
     for dim in ("detector", "target"):
         found = [] if detections is None else detections[dim].unique().tolist()
-        order[dim] = list(dict.fromkeys([*found, *labels(search.result, dim), *labels(result, dim)]))
+        known = labels(result, dim)
+        order[dim] = [
+            name for name in dict.fromkeys([*found, *labels(search.result, dim), *known]) if name in known
+        ]
     return order
 
 

@@ -28,23 +28,29 @@ def check_vacant(location: Location, overwrite: bool, storage_options: StorageOp
 
 
 @contextlib.contextmanager
+def scratch_in(folder: Location) -> Iterator[Path]:
+    """A passing folder within a local one, which is on the right disk. For a URL, the system's own serves."""
+    local = None if is_url(absolute(folder)) else absolute(folder)
+    try:
+        if local:
+            os.makedirs(local, exist_ok=True)
+        scratch = tempfile.TemporaryDirectory(prefix=".ecflow-", dir=local)
+    except OSError as error:
+        raise EcflowError(
+            f"Cannot write in {redact(folder)}: {error.strerror}. Choose another path."
+        ) from error
+    with scratch as path:
+        yield Path(path)
+
+
+@contextlib.contextmanager
 def new_file(location: Location, overwrite: bool, storage_options: StorageOptions = None) -> Iterator[Path]:
     """A local path to write, in a scratch folder of its own. The file moves to its place once it is whole."""
     check_vacant(location, overwrite, storage_options)
     fs, path = filesystem(location, storage_options)
     remote = is_url(absolute(location))
-    try:
-        if not remote:
-            os.makedirs(os.path.dirname(path), exist_ok=True)
-        scratch = tempfile.TemporaryDirectory(
-            prefix=".ecflow-", dir=None if remote else os.path.dirname(path)
-        )
-    except OSError as error:
-        raise EcflowError(
-            f"Cannot write {redact(location)}: {error.strerror}. Choose another path."
-        ) from error
-    with scratch as folder:
-        draft = Path(folder, f"draft{suffix_of(location)}")
+    with scratch_in(location if remote else os.path.dirname(path)) as scratch:
+        draft = scratch / f"draft{suffix_of(location)}"
         yield draft
         check_vacant(location, overwrite, storage_options)
         if remote:

@@ -72,7 +72,7 @@ def as_cell(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS) else value
 
 
-def _write_csv(table: pd.DataFrame, path: Path) -> None:
+def write_csv(table: pd.DataFrame, path: Path) -> None:
     texts = {name: column.map(as_cell) for name, column in table.items() if column.dtype.kind in "OUT"}
     safe = pd.DataFrame({as_cell(name): texts.get(name, column) for name, column in table.items()})
     # With this line ending, a lone carriage return in a name is quoted too.
@@ -152,7 +152,7 @@ def _json_values(column: pd.Series) -> list[Any]:
 
 
 _WRITERS: dict[str, Callable[[pd.DataFrame, Path], None]] = {
-    ".csv": _write_csv,
+    ".csv": write_csv,
     ".parquet": _write_parquet,
     ".geojson": _write_geojson,
     ".gpkg": _write_geopackage,

@@ -1,0 +1,58 @@
+"""`xr.open_dataset(path, engine="ecflow")`. xarray imports every backend, so this one loads little until used."""
+
+import os
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray, BackendEntrypoint
+from xarray.core import indexing
+
+from ecflow.errors import EcflowError
+from ecflow.locations import StorageOptions
+
+
+class EcflowBackend(BackendEntrypoint):
+    description = "Hyperspectral scenes: ENVI, GeoTIFF, EMIT, AVIRIS, NEON, PRISMA, EnMAP, MATLAB and more"
+
+    def open_dataset(  # type: ignore[override]
+        self,
+        filename_or_obj: Any,
+        *,
+        drop_variables: str | Iterable[str] | None = None,
+        variable: str | None = None,
+        storage_options: StorageOptions = None,
+        cloud_mask: bool = True,
+    ) -> xr.Dataset:
+        """The Dataset of `ecflow.open_scene`. With ``chunks={}`` it has the same chunks too."""
+        from ecflow.engine.windows import source_of
+        from ecflow.readers import open_scene
+
+        if not isinstance(filename_or_obj, str | os.PathLike):
+            raise EcflowError("The ecflow engine takes a path or URL, not an open file.")
+        scene = open_scene(
+            filename_or_obj, variable=variable, storage_options=storage_options, cloud_mask=cloud_mask
+        )
+        dropped = [drop_variables] if isinstance(drop_variables, str) else list(drop_variables or [])
+        scene = scene.drop_vars(dropped, errors="ignore")
+        for lazy in scene.variables.values():
+            if lazy.chunks is not None:
+                lazy.encoding["preferred_chunks"] = dict(lazy.chunksizes)
+                lazy.data = indexing.LazilyIndexedArray(_Windows(source_of(lazy.data) or lazy.data))
+        return scene
+
+
+class _Windows(BackendArray):
+    """xarray wants an array that reads what it is asked for, and adds the chunks itself."""
+
+    def __init__(self, array: Any) -> None:
+        self.array, self.shape, self.dtype = array, array.shape, array.dtype
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+        window = self.array[key]
+        # This may run inside another dask task.
+        return np.asarray(window.compute(scheduler="synchronous") if hasattr(window, "compute") else window)

@@ -1,0 +1,34 @@
+from typing import Annotated
+
+from typer import Option
+
+from ecflow.cli import options
+from ecflow.cli.progress import computing
+from ecflow.locations import redact
+
+
+def command(
+    *,
+    output: Annotated[
+        str, Option("--output", "-o", help="The folder for the figures and tables.")
+    ] = "figures",
+    pairs: Annotated[float, Option(help="Matched pairs in each trial.")] = 1e7,
+    trials: Annotated[int, Option(help="Independent trials, each drawn as its own line.")] = 3,
+    seed: Annotated[int, Option(help="The same seed gives the same curves.")] = 0,
+    scheduler: options.Scheduler = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Redraw Figures 1 and 2 of Theiler's paper, and check its claims."""
+    from ecflow.evaluation.claims import PFA
+    from ecflow.report.paper_figures import FILES, write_paper
+
+    with computing(scheduler):
+        rates, claims = write_paper(
+            output, int(pairs) if pairs.is_integer() else pairs, trials, seed, overwrite
+        )  # type: ignore[arg-type]
+    print(
+        f"Detection rate at a false-alarm rate of {PFA:g}\n{rates.to_string(float_format='{:.2f}'.format)}\n"
+    )
+    for claim in claims:
+        print(f"{'holds' if claim.holds else 'FAILS'}  {claim.claim}: {claim.evidence}")
+    print(f"\nWrote {', '.join(FILES)} in {redact(output)}")
