@@ -3,7 +3,8 @@
 Everything is read from coordinates, so that it stays right after slicing:
 
 - a north-up grid has `x` and `y`, and a `spatial_ref` with the CRS and `GeoTransform`;
-- a rotated grid has `file_row` and `file_column`, the positions to which `GeoTransform` applies;
+- a rotated grid has `file_row` and `file_column`, the positions to which its `file_transform` applies, or
+  failing that its `GeoTransform`;
 - a swath has `lon` and `lat`, or `lookup_row` and `lookup_column` on (`map_y`, `map_x`), or both.
 """
 
@@ -23,11 +24,19 @@ Points = tuple[np.ndarray, np.ndarray]
 _EVEN_WITHIN = 0.01  # of a pixel
 _POINTS_PER_EDGE = 8
 _GEOLOCATION = {
-    "SRS": "EPSG:4326",
+    "SRS": 'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],'
+    'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433]]',
     "GEOREFERENCING_CONVENTION": "PIXEL_CENTER",
-    **{"X_DATASET": "../lon", "X_DATASET_RELATIVE_TO_SOURCE": "YES", "X_BAND": "1"},
-    **{"Y_DATASET": "../lat", "Y_DATASET_RELATIVE_TO_SOURCE": "YES", "Y_BAND": "1"},
-    **{"PIXEL_OFFSET": "0", "PIXEL_STEP": "1", "LINE_OFFSET": "0", "LINE_STEP": "1"},
+    "X_DATASET": "../lon",
+    "X_DATASET_RELATIVE_TO_SOURCE": "YES",
+    "X_BAND": "1",
+    "Y_DATASET": "../lat",
+    "Y_DATASET_RELATIVE_TO_SOURCE": "YES",
+    "Y_BAND": "1",
+    "PIXEL_OFFSET": "0",
+    "PIXEL_STEP": "1",
+    "LINE_OFFSET": "0",
+    "LINE_STEP": "1",
 }
 _SPATIAL_CONVENTION = {"name": "spatial", "uuid": "689b58e2-cf7b-45e0-9fff-9cfc0883d6b4"}
 
@@ -56,7 +65,8 @@ def affine_of(ds: Gridded) -> Affine | None:
     stored = parse_transform(reference.get("GeoTransform"))
     if stored is not None and (stored.b or stored.d):
         if "file_row" in ds.coords and "file_column" in ds.coords:
-            return _sliced(stored, ds["file_row"].values, ds["file_column"].values)
+            original = parse_transform(reference.get("file_transform")) or stored
+            return _sliced(original, ds["file_row"].values, ds["file_column"].values)
         return _from_centres(ds, stored)
     if "x" not in ds.coords or "y" not in ds.coords:
         return None
@@ -79,7 +89,7 @@ def locate(
     if rows.size:
         affine = affine_of(ds)
         if affine is not None:
-            x, y = affine @ (cols + 0.5, rows + 0.5)
+            x, y = apply(affine, cols + 0.5, rows + 0.5)
         rows, cols = np.rint(rows).astype(int), np.rint(cols).astype(int)
         if _has_lon_lat(ds):
             lon, lat = _pick(ds, ("lon", "lat"), rows, cols)
@@ -101,12 +111,14 @@ def footprint(ds: Gridded) -> list[tuple[float, float]] | None:
     affine, crs = affine_of(ds), crs_of(ds)
     if affine is not None and crs:
         rows, cols = _border(height, width, 1)
-        lon, lat = _reproject(*(affine @ (cols, rows)), crs)
+        lon, lat = _reproject(*apply(affine, cols, rows), crs)
     else:
         rows, cols = _border(height - 1, width - 1, _POINTS_PER_EDGE)
         _, _, lon, lat = locate(ds, np.rint(rows), np.rint(cols))
     known = np.isfinite(lon) & np.isfinite(lat)
-    ring = list(dict.fromkeys(zip(lon[known].tolist(), lat[known].tolist(), strict=True)))
+    ring: list[tuple[float, float]] = list(
+        dict.fromkeys(zip(lon[known].tolist(), lat[known].tolist(), strict=True))
+    )
     if len(ring) < 3:
         return None
     east, north = (np.array(ring) - ring[0]).T
@@ -139,20 +151,18 @@ def with_grid_attributes(ds: xr.Dataset) -> xr.Dataset:
     if reference is None:
         return ds
     affine, crs = affine_of(ds), crs_of(ds)
-    reference = {key: value for key, value in reference.items() if key != "GeoTransform"}
+    stated = reference.pop("GeoTransform", None)
     placed: dict[str, Any] = {"grid_mapping": "spatial_ref"}
     if affine is not None:
         reference["GeoTransform"] = format_transform(affine)
         if affine.b or affine.d:
             placed |= {"spatial:transform": list(affine)[:6], "spatial:dimensions": ["y", "x"]}
             placed["zarr_conventions"] = [_SPATIAL_CONVENTION]
-            ds = ds.assign_coords(file_positions(ds.sizes["y"], ds.sizes["x"]))
+            if "file_row" in ds.coords:
+                reference.setdefault("file_transform", stated)
         elif crs:
             # With a CRS but no x and y, GDAL would put the first pixel at the map's origin.
             placed["_CRS"] = {"wkt": crs}
-    elif table := lookup_table(ds):
-        reference["lookup_transform"] = format_transform(table.affine)
-        ds = ds.assign_coords(_rebased(ds, table))
     ds = ds.assign_coords(spatial_ref=xr.Variable((), 0, reference)).copy()
     for variable in ds.data_vars.values():
         if {"y", "x"} <= set(variable.dims):
@@ -161,6 +171,23 @@ def with_grid_attributes(ds: xr.Dataset) -> xr.Dataset:
             variable.encoding.pop("grid_mapping", None)
             variable.attrs.update(placed)
     return ds
+
+
+def as_whole_file(ds: xr.Dataset) -> xr.Dataset:
+    """A slice of a swath or a rotated grid, with its positions and lookup table counted from its own corner."""
+    reference, affine, table = _reference(ds), affine_of(ds), lookup_table(ds)
+    if reference is None or "file_row" not in ds.coords or not (affine or table):
+        return ds
+    coordinates = file_positions(ds.sizes["y"], ds.sizes["x"])
+    reference.pop("file_transform", None)
+    if affine:
+        reference["GeoTransform"] = format_transform(affine)
+    elif table:
+        reference["lookup_transform"] = format_transform(table.affine)
+        for name, indices in (("lookup_row", table.rows), ("lookup_column", table.columns)):
+            coordinates[name] = xr.Variable(indices.dims, indices.data, ds[name].attrs)
+        coordinates |= {str(dim): xr.Variable(dim, np.arange(size)) for dim, size in table.rows.sizes.items()}
+    return ds.assign_coords(coordinates | {"spatial_ref": xr.Variable((), 0, reference)})
 
 
 def virtual_raster(ds: xr.Dataset, name: str) -> str | None:
@@ -190,6 +217,10 @@ def virtual_raster(ds: xr.Dataset, name: str) -> str | None:
         ElementTree.SubElement(source, "SourceFilename", relativeToVRT="1").text = f"../{name}"
         ElementTree.SubElement(source, "SourceBand").text = str(number)
     return ElementTree.tostring(root, encoding="unicode")
+
+
+def apply(affine: Affine, columns: np.ndarray, rows: np.ndarray) -> Points:
+    return affine.a * columns + affine.b * rows + affine.c, affine.d * columns + affine.e * rows + affine.f
 
 
 def file_positions(height: int, width: int) -> dict[str, xr.Variable]:
@@ -227,7 +258,7 @@ def even_steps(values: np.ndarray, lone_step: float | None) -> tuple[float, floa
 
 
 def _reference(ds: Gridded) -> dict[str, Any] | None:
-    variables = ds.variables if isinstance(ds, xr.Dataset) else ds.coords
+    variables: Any = ds.variables if isinstance(ds, xr.Dataset) else ds.coords
     for name in ("spatial_ref", *variables):
         if name in variables and (name == "spatial_ref" or "crs_wkt" in variables[name].attrs):
             return dict(variables[name].attrs)
@@ -246,20 +277,9 @@ def _from_centres(ds: Gridded, stored: Affine) -> Affine | None:
     """The affine of a rotated grid that rioxarray opened, whose centres are in `xc` and `yc`."""
     if "xc" not in ds.coords or "yc" not in ds.coords or not ds["xc"].size:
         return None
-    _, rows = ~stored @ (ds["xc"].isel(x=0).values, ds["yc"].isel(x=0).values)
-    columns, _ = ~stored @ (ds["xc"].isel(y=0).values, ds["yc"].isel(y=0).values)
+    _, rows = apply(~stored, ds["xc"].isel(x=0).values, ds["yc"].isel(x=0).values)
+    columns, _ = apply(~stored, ds["xc"].isel(y=0).values, ds["yc"].isel(y=0).values)
     return _sliced(stored, np.round(rows - 0.5, 4), np.round(columns - 0.5, 4))
-
-
-def _rebased(ds: xr.Dataset, table: LookupTable) -> dict[str, xr.Variable]:
-    """A swath's coordinates as if it had never been sliced, so that other programs can use its table."""
-    coordinates = file_positions(ds.sizes["y"], ds.sizes["x"])
-    coordinates |= {
-        dim: xr.Variable(dim, np.arange(ds.sizes[dim], dtype=np.int32)) for dim in ("map_y", "map_x")
-    }
-    for name, indices in (("lookup_row", table.rows), ("lookup_column", table.columns)):
-        coordinates[name] = xr.Variable(indices.dims, indices.data, ds[name].attrs)
-    return coordinates
 
 
 def _has_lon_lat(ds: Gridded) -> bool:
@@ -299,7 +319,7 @@ def _search_table(table: LookupTable, rows: np.ndarray, cols: np.ndarray, width:
         down, across = np.nonzero(np.isin(strip, wanted))
         slots = np.searchsorted(wanted, strip[down, across])
         sums += [np.bincount(slots, part, wanted.size) for part in (None, across + 0.5, down + top + 0.5)]
-    x, y = table.affine @ tuple(sums[1:] / np.where(sums[0] > 0, sums[0], np.nan))
+    x, y = apply(table.affine, *sums[1:] / np.where(sums[0] > 0, sums[0], np.nan))
     return x[back], y[back]
 
 

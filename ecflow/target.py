@@ -156,7 +156,7 @@ def _group(target: Any) -> _Group:
     ):
         target = target.T
     try:
-        values = np.ma.filled(np.ma.array(target.values if labelled else target, float), np.nan)
+        values: np.ndarray = np.ma.filled(np.ma.array(target.values if labelled else target, float), np.nan)
     except (TypeError, ValueError):
         raise EcflowError(
             f"A target must be an array of numbers, not {type(target).__name__}. Open a file with open_targets."
@@ -387,8 +387,8 @@ def _span(wavelengths: np.ndarray) -> str:
     return f"{np.nanmin(wavelengths):.5g}–{np.nanmax(wavelengths):.5g} nm"
 
 
-def _some(names: Sequence[str], chosen: np.ndarray | None = None) -> str:
-    picked = list(names) if chosen is None else [names[index] for index in np.flatnonzero(chosen)]
+def _some(names: Sequence[str], chosen: Any = None) -> str:
+    picked = list(names) if chosen is None else [names[index] for index in np.flatnonzero(chosen).tolist()]
     listed = ", ".join(repr(str(name)) for name in picked[:3])
     more = f" and {len(picked) - 3} more" if len(picked) > 3 else ""
     return f"target {listed}" if len(picked) == 1 else f"targets {listed}{more}"

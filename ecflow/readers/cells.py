@@ -44,7 +44,7 @@ _WITH_MARK = {
     ),
 }
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
-_INVISIBLE = re.compile("[\ufeff\u200b]")
+_PLAIN_CHARACTERS = str.maketrans("\xa0０１２３４５６７８９．", " 0123456789.", "\ufeff\u200b")
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!A])|//|%(?=\s*\w))+\s*")
 _LONGEST_NUMBER = 64
@@ -77,7 +77,7 @@ def read_lines(file: File) -> list[str]:
             f"{file} is binary, in no format of spectra that ecflow reads. Export it as text, or if it is an "
             "ENVI library, put its header beside it."
         )
-    return re.split(r"\r+\n|\r|\n", _INVISIBLE.sub("", text))
+    return re.split(r"\r+\n|\r|\n", text.translate(_PLAIN_CHARACTERS))
 
 
 def parse_lines(lines: list[str], where: object, first_line: int = 1) -> Grid:
@@ -100,7 +100,7 @@ def parse_lines(lines: list[str], where: object, first_line: int = 1) -> Grid:
     if separator == ",":
         rows = _settle_commas(rows, where)
     if separator in (" ", "any"):
-        rows = _regroup_headings(lines, _regroup_names(_with_corner(rows)))
+        rows = _regroup_headings(lines, _regroup_names(rows))
     return grid_of(_with_corner(rows), where, first_line)
 
 

@@ -7,6 +7,7 @@ from dask.array.core import normalize_chunks
 
 from ecflow.cube import DIMS, PixelSource
 from ecflow.errors import EcflowError
+from ecflow.readers.source import LARGEST_STACK_BYTES
 
 CHUNK_BYTES = 32 * 2**20
 _PLANE_PIXELS = 2**20
@@ -45,6 +46,9 @@ def _tile(source: PixelSource, pixels: int) -> tuple[int, int]:
     """A tile of about that many pixels: whole native blocks, as long as possible in the stored direction."""
     height, width, _ = source.shape
     down, across, _ = getattr(source, "blocks", None) or (1, 1, 1)
+    stack = down * across * source.shape[2] * source.dtype.itemsize
+    if stack > LARGEST_STACK_BYTES:  # decoding a block several times beats running out of memory
+        return _even(down, max(1, down * LARGEST_STACK_BYTES // stack)), across
     axes = getattr(source, "axes", "yx")
     if axes.index("x") < axes.index("y"):
         return _fill(width, height, across, down, pixels)[::-1]

@@ -230,7 +230,9 @@ def place(scene: Scene, container: Container, owner: Variable, axes: str) -> Non
     """Georeferencing from a grid mapping, coordinate vectors, longitudes and latitudes, or a lookup table."""
     height, width, _ = scene.pixels.shape
     names = [str(owner.attribute("grid_mapping", "")).partition(":")[0], "spatial_ref", "crs"]
-    mapping = next((v.attrs for name in names for v in container if v.leaf == name.lower()), {})
+    mapping: dict[str, Any] = next(
+        (v.attrs for name in names for v in container if v.leaf == name.lower()), {}
+    )
     stated = container.attrs | owner.attrs | mapping
     scene.crs = _crs(stated)
     scene.affine = geo.parse_transform(attribute(stated, ["GeoTransform"]))

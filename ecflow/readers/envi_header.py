@@ -41,7 +41,7 @@ _OTHER_SUFFIXES = re.compile(
 
 def is_header(file: File) -> bool:
     start = file.head[:200].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").upper()
-    return start.startswith(b"ENVI") and not start.startswith(b"ENVI ASCII") and not start[4:5].isalpha()
+    return start.startswith(b"ENVI") and not re.match(rb"ENVI\W+ASCII", start) and not start[4:5].isalpha()
 
 
 def header_of(file: File) -> File | None:
@@ -60,11 +60,11 @@ def binary_of(header: File) -> File | None:
     if header.suffix and (bare := header.sibling(stem)).is_file:
         return bare
     usual = [stem + case for suffix in _BINARY_SUFFIXES[1:] for case in (suffix, suffix.upper())]
-    if not header.is_local and header.neighbours:
-        usual = [name for name in usual if name in header.neighbours]
+    if not header.is_local and header.sidecars:
+        usual = [name for name in usual if name in header.sidecars]
     found = [file for name in usual if (file := header.sibling(name)).is_file] or [
         file
-        for name in header.neighbours
+        for name in header.sidecars
         if name.rpartition(".")[0].lower() == stem.lower() and not _OTHER_SUFFIXES.search(name)
         if (file := header.sibling(name)).is_file and name != header.name
     ]
@@ -218,7 +218,7 @@ class Header:
 
 
 def _parse(text: str, file: File) -> dict[str, str]:
-    fields = {}
+    fields: dict[str, str] = {}
     lines = (line for line in text.splitlines() if not line.lstrip().startswith(";"))
     key = ""
     for line in lines:

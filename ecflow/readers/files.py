@@ -151,8 +151,19 @@ class File:
 
     @cached_property
     def sidecars(self) -> list[str]:
-        """The neighbours that start with this file's stem."""
-        return [name for name in self.neighbours if name.lower().startswith(f"{self.stem.lower()}.")]
+        """The neighbours that share this file's stem."""
+        return self.beside(f"{self.stem}.")
+
+    def beside(self, prefix: str) -> list[str]:
+        """The neighbours that start with a prefix. S3 is asked for just those, as a bucket may hold millions."""
+        if self.location.startswith("s3://") and "neighbours" not in self.__dict__:
+            fs, path = self.filesystem
+            with contextlib.suppress(EcflowError), reading(self):
+                folder = posixpath.dirname(path)
+                found = [posixpath.split(entry) for entry in fs.find(folder, prefix=prefix)]
+                return sorted(name for parent, name in found if parent == folder)
+            return []
+        return [name for name in self.neighbours if name.lower().startswith(prefix.lower())]
 
     def stamp(self) -> list[tuple[str, int, str]]:
         """Name, size and version of the file, or of each file in the folder."""

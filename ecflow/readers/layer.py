@@ -128,13 +128,13 @@ def _check_grid(layer: xr.DataArray, scene: Any, file: File) -> None:
     if own is None or theirs is None:
         return
     columns, rows = np.array([0, width, 0]), np.array([0, 0, height])
-    x, y = own @ (columns, rows)
+    x, y = geo.apply(own, columns, rows)
     if (first := geo.crs_of(layer)) and (second := geo.crs_of(scene)) and first != second:
         import pyproj
 
         x, y = np.array(pyproj.Transformer.from_crs(first, second, always_xy=True).transform(x, y))
     with np.errstate(invalid="ignore"):
-        shift = np.abs(np.array(~theirs @ (x, y)) - [columns, rows]).max()
+        shift = np.abs(np.array(geo.apply(~theirs, x, y)) - [columns, rows]).max()
     if not shift <= _ALIGNED_WITHIN:
         raise EcflowError(
             f"{file} has the scene's size but lies up to {shift:.3g} pixels off its grid. {remedy}"

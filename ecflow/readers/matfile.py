@@ -7,7 +7,7 @@ import functools
 import itertools
 import math
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -157,7 +157,7 @@ def _numeric(cursor: _Cursor, name: str, shape: tuple[int, ...]) -> Variable:
     if kind not in _TYPES or size != math.prod(shape) * int(_TYPES[kind][1]):
         raise ValueError(f"the values of {name} do not fit its shape")
     dtype, shape = np.dtype(cursor.order + _TYPES[kind]), shape[::-1]
-    stored: functools.partial[StoredArray]
+    stored: Callable[[], StoredArray]
     if size <= 2**16:
         stored = functools.partial(_Held, np.frombuffer(cursor.take(size), dtype).reshape(shape))
     elif cursor.packed_at is None:

@@ -1,6 +1,8 @@
 """Stored values as physical ones: axis order, no-data, gain, offset and cloud, applied to any window."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,13 +10,14 @@ import numpy.typing as npt
 
 from ecflow.cube import PixelSource
 from ecflow.errors import EcflowError
-from ecflow.readers.arrays import StoredArray
+from ecflow.readers.arrays import StoredArray, extent
+from ecflow.readers.arrays.raw import RawArray
 from ecflow.readers.arrays.unpacked import UnpackedPlanes
 
 #: Takes rows and columns, and is true on (y, x) where a pixel is to be blanked. It must pickle.
 PixelMask = Callable[[slice, slice], np.ndarray]
 
-# Where all bands of one native block exceed this, the file is unpacked rather than held in memory.
+# The most that all bands of one native block may take in memory.
 LARGEST_STACK_BYTES = 256 * 2**20
 _SLAB_VALUES = 2**17  # converted at a time, so that every step after the first finds them in cache
 
@@ -42,12 +45,7 @@ class CubeSource(PixelSource):
         self.dtype = np.promote_types(array.dtype, np.float32).newbyteorder("=")
         self.no_data = _representable(no_data, array.dtype)
         self.gain, self.offset = self._per_band(gain, 1), self._per_band(offset, 0)
-        if self.blocks and "b" in axes and self._stack_bytes() > LARGEST_STACK_BYTES:
-            first = min(
-                "byx", key=lambda axis: self.blocks["yxb".index(axis)] / self.shape["yxb".index(axis)]
-            )  # type: ignore[index]
-            self.axes = first + axes.replace(first, "")
-            self.array = UnpackedPlanes(array, tuple(axes.index(axis) for axis in self.axes))
+        self._unpack_if_cheaper()
 
     @property
     def blocks(self) -> tuple[int, int, int] | None:
@@ -58,7 +56,7 @@ class CubeSource(PixelSource):
 
     def read(self, rows: slice, columns: slice, bands: slice) -> np.ndarray:
         rows, columns, bands = self.bounded(rows, columns, bands)
-        values = self.to_yxb(self.physical(self.stored(rows, columns, bands), bands))
+        values = self.to_yxb(self.physical(rows, columns, bands))
         for mask in self.masks:
             if (hidden := mask(rows, columns)).any():
                 values[hidden] = np.nan
@@ -68,30 +66,46 @@ class CubeSource(PixelSource):
         runs = [range(size)[part] for part, size in zip(window, self.shape, strict=True)]
         return [slice(run.start, run.start + len(run)) for run in runs]
 
-    def stored(self, rows: slice, columns: slice, bands: slice) -> np.ndarray:
+    def physical(self, rows: slice, columns: slice, bands: slice) -> np.ndarray:
+        """The values in stored order. Each slab is read, tested and scaled while it is still in cache."""
         parts = {"y": rows, "x": columns, "b": bands}
-        return self.array.read(tuple(parts[axis] for axis in self.axes))
-
-    def physical(self, stored: np.ndarray, bands: slice) -> np.ndarray:
-        in_place = stored.dtype == self.dtype and stored.flags.writeable
-        if in_place and not self.no_data and self.gain is None and self.offset is None:
-            return stored
-        values = stored if in_place else np.empty(stored.shape, self.dtype)
-        gain, offset = (self._spread(factor, bands, stored.shape) for factor in (self.gain, self.offset))
-        depth = max(1, _SLAB_VALUES * len(stored) // max(stored.size, 1))
-        with np.errstate(over="ignore", invalid="ignore"):
-            for start in range(0, len(stored), depth):
-                part = slice(start, start + depth)
-                raw, slab = stored[part], values[part]
-                holes = [hole for value in self.no_data if (hole := raw == value).any()]
-                if not in_place:
-                    slab[...] = raw
+        window = tuple(parts[axis] for axis in self.axes)
+        shape, same_type = extent(window), self.array.dtype == self.dtype
+        if 0 in shape:
+            return np.empty(shape, self.dtype)
+        if same_type and not self.no_data and self.gain is None and self.offset is None:
+            return self.array.read(window)
+        gain, offset = (self._spread(factor, bands, shape) for factor in (self.gain, self.offset))
+        # A narrow window is mapped, which pays only in larger pieces.
+        slab_values = _SLAB_VALUES * (1 if shape[-1] == self.array.shape[-1] else 4)
+        depth = max(1, slab_values // math.prod(shape[1:]))
+        slabs = [slice(start, min(start + depth, shape[0])) for start in range(0, shape[0], depth)]
+        with contextlib.ExitStack() as stack, np.errstate(over="ignore", invalid="ignore"):
+            if isinstance(self.array, RawArray) and self.array.file.is_local:
+                read_into, values = stack.enter_context(self.array.reader()), np.empty(shape, self.dtype)
+                scratch, first = np.empty((depth, *shape[1:]), self.array.dtype), window[0].start
+                raws: Iterator[np.ndarray] = (
+                    read_into(
+                        (slice(first + slab.start, first + slab.stop), *window[1:]),
+                        values[slab] if same_type else scratch[: slab.stop - slab.start],
+                    )
+                    for slab in slabs
+                )
+            else:
+                stored = self.array.read(window)
+                values = stored if same_type else np.empty(shape, self.dtype)
+                raws = (stored[slab] for slab in slabs)
+            for slab, raw in zip(slabs, raws, strict=True):
+                out = values[slab]
+                holes = [raw == value for value in self.no_data if _may_hold(raw, value)]
+                if not same_type:
+                    out[...] = raw
                 if gain is not None:
-                    slab *= gain[part]
+                    out *= gain[slab]
                 if offset is not None:
-                    slab += offset[part]
+                    out += offset[slab]
                 for hole in holes:
-                    np.copyto(slab, np.nan, where=hole)
+                    np.copyto(out, np.nan, where=hole)
         return values
 
     def _per_band(self, factor: npt.ArrayLike, neutral: float) -> np.ndarray | None:
@@ -121,9 +135,17 @@ class CubeSource(PixelSource):
             [axes.index(axis) for axis in "yxb"]
         )
 
-    def _stack_bytes(self) -> int:
-        height, width, _ = self.blocks or self.shape
-        return height * width * self.shape[2] * self.dtype.itemsize
+    def _unpack_if_cheaper(self) -> None:
+        """Where each block is much of one band, all bands of a window could be had only by decoding it all."""
+        blocks = self.blocks
+        if (
+            blocks is None
+            or (stack := blocks[0] * blocks[1] * self.shape[2]) * self.dtype.itemsize <= LARGEST_STACK_BYTES
+        ):
+            return
+        if 4 * self.shape[0] * self.shape[1] * blocks[2] <= stack:
+            axes, self.axes = self.axes, "b" + self.axes.replace("b", "")
+            self.array = UnpackedPlanes(self.array, tuple(axes.index(axis) for axis in self.axes))
 
 
 class Flagged:
@@ -135,7 +157,10 @@ class Flagged:
     def __call__(self, rows: slice, columns: slice) -> np.ndarray:
         first = min(self.bands)
         flags = self.source.read(rows, columns, slice(first, max(self.bands) + 1))
-        return (flags[..., [band - first for band in self.bands]] > 0).any(axis=2)
+        hidden = np.zeros(flags.shape[:2], bool)
+        for band in self.bands:
+            hidden |= flags[..., band - first] > 0
+        return hidden
 
 
 class FlagLayer(PixelSource):
@@ -188,3 +213,8 @@ def _representable(values: Sequence[float], dtype: np.dtype) -> list[Any]:
     limits = np.iinfo(dtype)
     held = [value for value in dict.fromkeys(values) if limits.min <= value <= limits.max]
     return [dtype.type(value) for value in held if value == int(value)]
+
+
+def _may_hold(values: np.ndarray, no_data: Any) -> bool:
+    """No-data lies beyond the real values, so an extreme rules it out faster than a comparison does."""
+    return not (values.max() < no_data if no_data > 0 else values.min() > no_data)

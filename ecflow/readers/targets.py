@@ -34,7 +34,8 @@ MAX_MERGED_VALUES = 50_000_000
 _TEXT_READERS = (envi.read_plot, ecostress.read, instruments.read_svc, instruments.read_spectral_evolution)
 _FOLDER_SUFFIXES = (".txt", ".csv", ".tsv", ".sig", ".sed", ".sli", ".xlsx")
 _GAP_VALUES = (-999, -9999, -32768)
-_GAP_BEYOND = 1e25  # libraries mark gaps with -1.23e34, which a scale factor may have shrunk
+# USGS marks gaps with -1.23e34, and its resampled libraries smear that into neighbours as mild as -1e25.
+_LOWEST, _HIGHEST = -1e9, 1e30
 
 
 def open_targets(
@@ -173,7 +174,8 @@ def _in_standard_units(library: Library, file: File) -> list[Spectrum]:
                     original, spectrum.fwhm, spectrum.wavelength_units, library.notes
                 )
             spectrum.wavelengths, spectrum.fwhm = converted[key]
-        missing = ~(np.abs(spectrum.values) < _GAP_BEYOND) | np.isin(spectrum.values, _GAP_VALUES)
+        plausible = (spectrum.values > _LOWEST) & (spectrum.values < _HIGHEST)
+        missing = ~plausible | np.isin(spectrum.values, _GAP_VALUES)
         gaps += int(missing.sum())
         spectrum.values = np.where(missing, np.nan, spectrum.values)
     if gaps:
@@ -197,7 +199,7 @@ def _in_standard_units(library: Library, file: File) -> list[Spectrum]:
 
 def _looks_like_percent(spectra: list[Spectrum]) -> bool:
     levels = [np.nanpercentile(s.values, 75) for s in spectra if np.isfinite(s.values).any()]
-    return bool(levels) and np.mean(np.array(levels) > 2) >= 0.9 and max(levels) <= 110
+    return bool(levels and np.mean(np.array(levels) > 2) >= 0.9 and max(levels) <= 110)
 
 
 def _select(known: list[str], wanted: str | Iterable[str] | None, file: File) -> list[int]:

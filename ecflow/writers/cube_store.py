@@ -12,7 +12,7 @@ from numcodecs import Blosc
 
 from ecflow.cube import DIMS, PixelSource
 from ecflow.errors import EcflowError
-from ecflow.geo import with_grid_attributes
+from ecflow.geo import as_whole_file, with_grid_attributes
 from ecflow.locations import Location, StorageOptions
 from ecflow.writers.store_folder import CHUNK_COUNTS, COMPLETE, KIND, StoreFolder
 
@@ -81,7 +81,9 @@ def _storable(scene: xr.Dataset, tile: int | None) -> xr.Dataset:
         raise EcflowError("convert takes a scene with cube(y, x, band), as open_scene gives it.")
     if tile is not None and (not isinstance(tile, int | np.integer) or tile < 1):
         raise EcflowError(f"tile must be a positive number of pixels, not {tile!r}.")
-    dataset = with_grid_attributes(scene[["cube"]].assign_coords(scene.coords).drop_encoding()).copy()
+    dataset = with_grid_attributes(
+        as_whole_file(scene[["cube"]].assign_coords(scene.coords).drop_encoding())
+    ).copy()
     dataset["cube"] = cube = dataset["cube"].transpose(*DIMS)
     if not cube.size:
         raise EcflowError(f"The scene is empty: its shape is {cube.shape}.")

@@ -166,6 +166,6 @@ def test_what_is_no_scene_is_refused_with_the_reason(tmp_path, content, reason):
     (tmp_path / "flight").write_bytes(content)
     with pytest.raises(EcflowError, match=reason):
         open_scene(tmp_path / "flight")
-    with pytest.raises(EcflowError, match="does not exist.*Did you mean 'flight'") as caught:
+    with pytest.raises(EcflowError, match=r"does not exist.*Did you mean 'flight'") as caught:
         open_scene(tmp_path / "fligth")
     assert caught.value.__cause__ is None

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import pytest
 import rasterio
-import rioxarray  # noqa: F401
+import rioxarray
 import scipy.io
 import xarray as xr
 import zarr

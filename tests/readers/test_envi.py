@@ -187,7 +187,7 @@ def test_a_binary_of_the_wrong_size(tmp_path):
         with pytest.raises(EcflowError, match="shorter"):
             part.compute()
     binary.write_bytes(content * 2)
-    with pytest.warns(EcflowWarning, match="3024 bytes.*only 1512"):
+    with pytest.warns(EcflowWarning, match=r"3024 bytes.*only 1512"):
         open_scene(header)
 
 

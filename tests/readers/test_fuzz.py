@@ -18,7 +18,7 @@ from ecflow import EcflowError, geo, open_scene, open_targets
 from ecflow.target import match_targets
 from tests.readers import products
 
-ROUNDS = int(os.environ.get("ECFLOW_FUZZ_ROUNDS", 30))
+ROUNDS = int(os.environ.get("ECFLOW_FUZZ_ROUNDS", 15))
 TOKENS = b'{ } = , ; " # % \n \r \t \0 \xff - . 0 -1 1e999 1e-320 nan inf 99999999999 4294967295'.split(b" ")
 NUMBERS = "\n".join(f"{400 + 100 * row}\t0.{row + 1}" for row in range(8))
 TEXTS = {

@@ -8,7 +8,7 @@ import rasterio
 import rioxarray
 import xarray as xr
 from affine import Affine
-from rasterio.vrt import WarpedVRT
+from rasterio.warp import reproject
 
 import ecflow
 from ecflow import geo, open_scene
@@ -91,7 +91,6 @@ def test_a_store_of_scores_lies_in_the_right_place(scene, tmp_path):
         if expected:
             assert peer.transform.almost_equals(expected, 1e-6) and peer.crs.to_epsg() == 32611
         else:
-            with WarpedVRT(
-                peer, crs="EPSG:4326", transform=products.LOOKUP_GRID, width=11, height=9
-            ) as warped:
-                assert warped.read(1)[5, 4] == reopened["score"][0, 0, 2, 3]
+            warped = np.zeros((9, 11), "f4")
+            reproject(rasterio.band(peer, 1), warped, dst_crs="EPSG:4326", dst_transform=products.LOOKUP_GRID)
+            np.testing.assert_array_equal(warped[2:-1, 2:-1], reopened["score"][0, 0].T)

@@ -172,5 +172,5 @@ def test_enmap_opens_by_its_image_its_metadata_or_its_folder(tmp_path):
         assert list(scene["wavelength"]) == wavelengths and scene.attrs["quantity"] == "reflectance"
         assert scene.attrs["time"].startswith("2022-07-24T10:45:26")
         assert_on_the_grid(scene)
-    with pytest.raises(EcflowError, match="6 bands.*describes 2"):
+    with pytest.raises(EcflowError, match=r"6 bands.*describes 2"):
         open_scene(products.enmap(tmp_path, cube, [500, 600]))

@@ -59,7 +59,7 @@ def test_real_spectra_however_they_are_saved_again(data, tmp_path, name):
 def test_real_envi_libraries_agree_with_spectral_python(data, name, scale):
     path = data / "spectra" / name
     spectra, peer = open_targets(path), spectral.envi.open(path.with_suffix(".hdr"), path)
-    np.testing.assert_allclose(spectra, np.where(peer.spectra < -1e30, np.nan, peer.spectra / scale))
+    np.testing.assert_allclose(spectra, np.where(peer.spectra < -1e20, np.nan, peer.spectra / scale))
     assert spectra["target"][5].item() == " ".join(peer.names[5].split())
     assert 300 < spectra["wavelength"][0] < 500 and len(set(spectra["target"].values)) == len(peer.names)
 
@@ -168,7 +168,7 @@ def test_spectra_in_matlab_files(tmp_path, save):
         save(path, {"library": stored, "wavelengths": np.linspace(0.4, 0.8, 5), "truth": np.eye(7)})
         np.testing.assert_array_equal(open_targets(path), values)
     save(path, {"first": values[0], "second": values[1], "name": "grass"})
-    with pytest.raises(EcflowError, match="first.*second.*--target-variable"):
+    with pytest.raises(EcflowError, match=r"first.*second.*--target-variable"):
         open_targets(path)
     assert open_targets(path, variable="second").values.tolist() == [values[1].tolist()]
 

@@ -106,7 +106,7 @@ def test_a_wide_gap_is_not_bridged_but_a_lone_missing_sample_is(deleted):
 def test_a_few_patchy_spectra_do_not_cost_a_library_its_bands():
     values = np.tile(shape(FINE), (30, 1))
     values[3, FINE > 1000], values[7] = np.nan, 0
-    with pytest.warns(EcflowWarning, match="Left out 2 of 30.*'target 4', 'target 8'"):
+    with pytest.warns(EcflowWarning, match=r"Left out 2 of 30.*'target 4', 'target 8'"):
         matched = match(spectrum(FINE, values))
     assert len(matched.names) == 28 and np.isfinite(matched.spectra).all()
     with pytest.raises(EcflowError, match="'target 4'"):

@@ -1,9 +1,11 @@
 """An uncompressed array at an offset in a file, read by position."""
 
+import contextlib
+import functools
 import itertools
 import math
 import mmap
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO
 
 import numpy as np
@@ -45,13 +47,20 @@ class RawArray:
         return self
 
     def read(self, window: Window) -> np.ndarray:
+        with self.reader() as read_into:
+            return read_into(window, np.empty(extent(window), self.dtype))
+
+    @contextlib.contextmanager
+    def reader(self) -> Iterator[Callable[[Window, np.ndarray], np.ndarray]]:
+        """A function that fills a contiguous array with a window, for several reads from one opening."""
         layout = Layout(self.offset, self.shape, self.dtype, self.record_bytes)
         with reading(self.file):
             try:
-                if not self.file.is_local:
-                    return layout.fetch(self.file, window)
-                with open(self.file.location, "rb", buffering=0) as stream:
-                    return layout.read(stream, window)
+                if self.file.is_local:
+                    with open(self.file.location, "rb", buffering=0) as stream:
+                        yield functools.partial(layout.read, stream)
+                else:
+                    yield functools.partial(layout.fetch, self.file)
             except EOFError:
                 raise EcflowError(
                     f"{self.file} has become shorter since it was opened. Open it again."
@@ -70,27 +79,28 @@ class Layout:
             strides[0] = record_bytes
         self.strides = (0,) * (3 - len(shape)) + tuple(strides)
 
-    def read(self, stream: IO[bytes], window: Window) -> np.ndarray:
+    def read(self, stream: IO[bytes], window: Window, into: np.ndarray) -> np.ndarray:
         """A window of a local file. It moves the stream's position."""
-        out, start = self._prepare(window)
+        out, start = self._prepare(window, into)
         if out.size:
             outer = self._axes_outside_run(out)
             if not outer or math.prod(out.shape[outer:]) * out.itemsize >= _LONG_RUN_BYTES:
                 self._read_runs(stream, out, start, outer)
             else:
                 self.map_into(stream, out, start)
-        return out.reshape(extent(window))
+        return into
 
     def read_shared(self, stream: IO[bytes], window: Window) -> np.ndarray:
         """A window of a local file whose stream other threads use too."""
-        out, start = self._prepare(window)
+        into = np.empty(extent(window), self.dtype)
+        out, start = self._prepare(window, into)
         if out.size:
             self.map_into(stream, out, start)
-        return out.reshape(extent(window))
+        return into
 
-    def fetch(self, file: File, window: Window) -> np.ndarray:
+    def fetch(self, file: File, window: Window, into: np.ndarray) -> np.ndarray:
         """A window of a remote file, in few requests made side by side."""
-        out, start = self._prepare(window)
+        out, start = self._prepare(window, into)
         pieces = list(self._pieces(out, start, _REMOTE_GAP_BYTES)) if out.size else []
         batch = max(1, _REMOTE_BATCH_BYTES // max((end - first for _, first, end in pieces), default=1))
         for index in range(0, len(pieces), batch):
@@ -99,7 +109,7 @@ class Layout:
                 if len(data) < end - first:
                     raise EOFError
                 piece[...] = np.ndarray(piece.shape, self.dtype, data, 0, self.strides)
-        return out.reshape(extent(window))
+        return into
 
     def map_into(self, stream: IO[bytes], out: np.ndarray, start: int) -> None:
         for piece, first, end in self._pieces(out, start, _PIECE_BYTES):
@@ -113,10 +123,10 @@ class Layout:
             with mapped:
                 piece[...] = np.ndarray(piece.shape, self.dtype, mapped, skip, self.strides)
 
-    def _prepare(self, window: Window) -> tuple[np.ndarray, int]:
+    def _prepare(self, window: Window, into: np.ndarray) -> tuple[np.ndarray, int]:
         window = (slice(0, 1),) * (3 - len(window)) + window
         start = self.offset + sum(part.start * step for part, step in zip(window, self.strides, strict=True))
-        return np.empty(extent(window), self.dtype), start
+        return into.reshape(extent(window)), start
 
     def _axes_outside_run(self, out: np.ndarray) -> int:
         """How many leading axes must be looped over for the rest to be contiguous in the file."""
@@ -126,9 +136,17 @@ class Layout:
         return max(broken, default=-1) + 1
 
     def _read_runs(self, stream: IO[bytes], out: np.ndarray, start: int, outer: int) -> None:
-        for index in itertools.product(*map(range, out.shape[:outer])):
-            stream.seek(start + sum(step * stride for step, stride in zip(index, self.strides, strict=False)))
-            rest = memoryview(out[(*index, ...)].reshape(-1).view(np.uint8))  # type: ignore[arg-type]
+        everything, run = (
+            out.reshape(-1).view(np.uint8).data,
+            math.prod(out.shape[outer:]) * out.itemsize,
+        )
+        steps = (
+            range(0, size * stride or 1, stride or 1)
+            for size, stride in zip(out.shape[:outer], self.strides, strict=False)
+        )
+        for number, offsets in enumerate(itertools.product(*steps)):
+            stream.seek(start + sum(offsets))
+            rest = everything[number * run : (number + 1) * run]
             while rest:
                 if not (count := stream.readinto(rest)):  # type: ignore[attr-defined]
                     raise EOFError

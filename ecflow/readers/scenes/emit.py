@@ -125,7 +125,7 @@ def _mask_beside(file: File) -> File | None:
     acquisition = re.search(r"\d{8}T\d{6}", file.name, re.IGNORECASE)
     same_time = [
         name
-        for name in reversed(file.neighbours)
+        for name in reversed(file.beside("EMIT_L2A_MASK") if acquisition else [])
         if acquisition and acquisition[0] in name and "mask" in name.lower() and name.lower().endswith(".nc")
     ]
     names = [name for name in dict.fromkeys(renamed + same_time) if name != file.name]

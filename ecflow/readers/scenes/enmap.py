@@ -79,7 +79,7 @@ def _bands(root: Any, image: File, count: int) -> np.ndarray:
 def _beside(file: File, pattern: str, usual: tuple[str, ...]) -> list[File]:
     """The product's files with this ending; where the folder cannot be listed, those of the usual names."""
     prefix = _PART.fullmatch(file.name)[1]  # type: ignore[index]
-    names = file.neighbours or [prefix + ending for ending in usual]
+    names = file.beside(prefix) or [prefix + ending for ending in usual]
     matching = [
         name for name in names if name.startswith(prefix) and re.fullmatch(pattern, name[len(prefix) :], re.I)
     ]

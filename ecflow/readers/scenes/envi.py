@@ -2,7 +2,6 @@
 
 import re
 
-
 from ecflow.errors import EcflowError, warn
 from ecflow.readers.envi_header import Header, binary_of, header_of, is_header
 from ecflow.readers.files import File

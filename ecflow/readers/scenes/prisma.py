@@ -5,19 +5,19 @@ import re
 import numpy as np
 from affine import Affine
 
+from ecflow.cube import PixelSource
 from ecflow.errors import EcflowError
-from ecflow.readers.arrays import StoredArray, Window, extent
+from ecflow.readers.arrays import StoredArray
 from ecflow.readers.container import Container
 from ecflow.readers.files import File
 from ecflow.readers.hdf5 import contents, is_hdf5
 from ecflow.readers.protocol import Scene
-from ecflow.readers.source import CubeSource
 
 FORMAT = "PRISMA"
 
 PIXEL_METRES = 30
 _FULL_SCALE = 65535
-_CUBE = re.compile(r"(HDFEOS/SWATHS/PRS_(L2[BCD])_HCO)/Data Fields/VNIR_Cube")
+_CUBE = re.compile(r"(HDFEOS/SWATHS/PRS_(L1|L2[BCD])_HCO)/Data Fields/VNIR_Cube")
 
 
 def recognises(file: File) -> bool:
@@ -27,6 +27,10 @@ def recognises(file: File) -> bool:
 def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
     container = contents(file)
     swath, level = next(filter(None, map(_CUBE.fullmatch, container.variables))).groups()
+    if level == "L1":
+        raise EcflowError(
+            f"{file} is PRISMA level 1, which ecflow does not read. Use its L2B, L2C or L2D product."
+        )
     try:
         arrays = [
             container.variables[f"{swath}/Data Fields/{name}_Cube"].stored() for name in ("VNIR", "SWIR")
@@ -38,7 +42,7 @@ def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
     order = used[np.argsort(bands[0, used], kind="stable")]
     centres, widths, gain, offset = bands[:, order]
     scene = Scene(
-        _Cube(_Joined(arrays, order), "ybx", gain=gain, offset=offset),
+        _Joined(arrays, order, gain, offset),
         wavelengths=centres,
         fwhm=widths,
         wavelength_units="nm",
@@ -81,37 +85,31 @@ def _grid(container: Container, scene: Scene) -> Affine:
     return Affine(PIXEL_METRES, 0, left - inset, 0, -PIXEL_METRES, top + inset)
 
 
-class _Joined:
-    """The two cubes on (row, band, column) as one, with the bands of `order`."""
+class _Joined(PixelSource):
+    """The bands of both detectors, in `order`. Outside the swath all are 0, which elsewhere is a true value."""
 
-    def __init__(self, arrays: list[StoredArray], order: np.ndarray) -> None:
+    axes = "ybx"
+
+    def __init__(
+        self, arrays: list[StoredArray], order: np.ndarray, gain: np.ndarray, offset: np.ndarray
+    ) -> None:
         first, second = arrays
         if first.shape[::2] != second.shape[::2]:
             raise EcflowError(f"PRISMA's two cubes differ in size: {first.shape} and {second.shape}.")
-        self.arrays, self.order = arrays, order
-        self.shape: tuple[int, ...] = (first.shape[0], order.size, first.shape[2])
-        self.dtype, self.blocks = first.dtype, first.blocks
-
-    def read(self, window: Window) -> np.ndarray:
-        out, wanted, first = np.empty(extent(window), self.dtype), self.order[window[1]], 0
-        for array in self.arrays:
-            places = np.flatnonzero((wanted >= first) & (wanted < first + array.shape[1]))
-            if places.size:
-                own = wanted[places] - first
-                block = array.read((window[0], slice(own.min(), own.max() + 1), window[2]))
-                for place, band in zip(places, own - own.min(), strict=True):
-                    out[:, place] = block[:, band]
-            first += array.shape[1]
-        return out
-
-
-class _Cube(CubeSource):
-    """Outside the swath every band is 0, which elsewhere is a true value. So all bands are always read."""
+        self.arrays, self.order, self.dtype = arrays, order, np.dtype(np.float32)
+        self.gain, self.offset = gain.astype(self.dtype)[:, None], offset.astype(self.dtype)[:, None]
+        self.shape = first.shape[0], first.shape[2], order.size
+        self.blocks = first.blocks and (first.blocks[0], first.blocks[2], order.size)
 
     def read(self, rows: slice, columns: slice, bands: slice) -> np.ndarray:
-        rows, columns, bands = self.bounded(rows, columns, bands)
-        stored = self.stored(rows, columns, slice(0, self.shape[2]))
-        outside = self.to_yxb(stored).max(axis=2) == 0
-        values = self.to_yxb(self.physical(stored, slice(0, self.shape[2])))[..., bands]
-        values[outside] = np.nan
-        return values
+        cubes = [array.read((rows, slice(0, array.shape[1]), columns)) for array in self.arrays]
+        order, gain, offset = self.order[bands], self.gain[bands], self.offset[bands]
+        values = np.empty((len(cubes[0]), order.size, cubes[0].shape[2]), self.dtype)
+        for out, *lines in zip(values, *cubes, strict=True):
+            stored = np.concatenate(lines)
+            out[...] = stored[order]
+            out *= gain
+            out += offset
+            if not stored[self.order[0]].all():
+                out[:, stored.max(axis=0) == 0] = np.nan
+        return values.transpose(0, 2, 1)

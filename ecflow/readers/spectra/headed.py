@@ -18,7 +18,7 @@ def fields_of(lines: list[str]) -> dict[str, str]:
 def numeric_body(grid: Grid, file: File, columns: int | None = None) -> np.ndarray:
     """The rows of numbers, between any headings and any closing remarks. Text among them is an error."""
     is_number = np.isfinite(grid.numbers)
-    rows = np.flatnonzero(is_number[:, 0]) if is_number.size else []
+    rows = np.flatnonzero(is_number[:, 0]) if is_number.size else np.empty(0, int)
     if len(rows) < 2:
         raise EcflowError(f"{file} has a header but no values. The copy may be incomplete: fetch it again.")
     used = np.flatnonzero(is_number[rows].any(axis=0))

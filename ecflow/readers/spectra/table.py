@@ -32,6 +32,7 @@ _ONLY_UNITS = re.compile(
     rf"(?:{_UNIT}|reflect(?:ance|\.)?|refl|radiance|values?|percent|fraction|unitless|[\W_])*", re.IGNORECASE
 )
 _DECORATED = re.compile(rf"(?:[xrw]|wl|wvl|nm|refl?|rfl)?[ _.]?(\d{{1,5}}(?:[.,]\d+)?)[ _]?({_UNIT})?", re.I)
+_MISTYPED = re.compile(r"[0-9]\S{,9}|\D{,8} [0-9]{3}[0-9.,]{,8}")
 _COLUMNS_SEARCHED = 64
 _FEWEST_UNLABELLED = 5
 
@@ -111,14 +112,9 @@ def _could_be_wavelengths(values: np.ndarray, others: np.ndarray) -> bool:
 
 def _axis_at(grid: Grid, column: int) -> _Axis | None:
     numbers, is_text, units = grid.numbers[:, column].copy(), grid.is_text[:, column].copy(), ""
-    if grid.turned:  # headings such as X350 or 350nm
-        for row in np.flatnonzero(is_text):
-            if found := _DECORATED.fullmatch(grid.cells[row, column][:40]):
-                numbers[row], is_text[row], units = (
-                    float(found[1].replace(",", ".")),
-                    False,
-                    found[2] or units,
-                )
+    for row in np.flatnonzero(is_text):  # such as 350 nm, or as a heading X350
+        if (found := _DECORATED.fullmatch(grid.cells[row, column][:40])) and (grid.turned or found[2]):
+            numbers[row], is_text[row], units = float(found[1].replace(",", ".")), False, found[2] or units
     rows = _longest_run(np.isfinite(numbers), is_text)
     if rows.size < 2:
         return None
@@ -174,6 +170,8 @@ def _against_wavelengths(grid: Grid, first: _Axis, where: object, notes: list[st
         elif _holds_values(grid, axis.rows, column, where):
             spectra.append(_spectrum(grid, axis.rows, column, name, labels[column]))
             spectra[-1].wavelengths, spectra[-1].wavelength_units = axis.values, axis.label
+        elif name and not grid.is_text[axis.rows, column].any():
+            notes.append(f"{name!r} has no values, and was left out.")
     for spectrum in spectra:
         spectrum.fwhm = widths if spectrum.wavelengths is first.values else None
     if np.unique(first.values).size < 0.6 * first.values.size:
@@ -204,16 +202,24 @@ def _check_body(grid: Grid, axis: _Axis, where: object) -> None:
             between := text[(text > min(outside[0], axis.rows[0])) & (text < max(outside[-1], axis.rows[-1]))]
         ).size:
             raise _not_a_number(grid, between[0], axis.column, where)
-    for row in {axis.rows[0] - 1, axis.rows[-1] + 1} & set(range(len(counts))):
-        mistyped = re.match(r"[0-9]\S{,9}$", grid.cells[row, axis.column]) and counts[row] >= max(
-            usual - 1, 1
-        )
-        if mistyped and grid.is_text[row, axis.column]:
+    before, after = axis.rows[0] - 1, axis.rows[-1] + 1
+    ends = [row for row in (before, after) if 0 <= row < len(counts) and counts[row] >= max(usual - 1, 1)]
+    for row in ends:
+        if grid.is_text[row, axis.column] and _MISTYPED.fullmatch(grid.cells[row, axis.column]):
             raise _not_a_number(grid, row, axis.column, where)
-    inside = np.setdiff1d(np.arange(axis.rows[0], axis.rows[-1]), axis.rows)
-    if (unplaced := inside[counts[inside] > 0]).size:
+    # Above the values, numbers with nothing in the corner may be headings.
+    ends = [row for row in ends if row == after or (row and (grid.turned or axis.by_label))]
+    inside = np.setdiff1d([*range(before + 1, after), *ends], axis.rows)
+    if (unplaced := inside[(counts[inside] > 0) & ~grid.is_text[inside, axis.column]]).size:
         raise EcflowError(
             f"In {where}, {grid.place(unplaced[0], axis.column)} has no wavelength. Fill it in."
+        )
+    small = (axis.values > 0) & (axis.values < 30)
+    if small.any() and (axis.values > 300).any() and not ((axis.values >= 30) & (axis.values <= 100)).any():
+        row = axis.rows[small][0]
+        raise EcflowError(
+            f"In {where}, the wavelength {grid.cells[row, axis.column]!r} at {grid.place(row, axis.column)} is "
+            "ambiguous among others in nm. Use one unit, and no thousands separator."
         )
     filled = np.isfinite(grid.numbers[axis.rows]).mean(axis=0)
     headed = (grid.cells[: axis.rows[0]] != "").any(axis=0)
@@ -277,16 +283,16 @@ def _headings(grid: Grid, start: int, key_column: int) -> tuple[list[str], list[
 
     chosen = max(candidates if grid.turned else candidates[::-1], key=rank, default=None)
     names = [" ".join(cell.split()) for cell in above[chosen]] if chosen is not None else [""] * width
-    if not grid.turned and start and chosen != start - 1 and start - 1 not in of_units:
+    adjacent = chosen is not None and all(row in of_units for row in range(chosen + 1, start))
+    if (
+        not grid.turned
+        and start
+        and not adjacent
+        and not (chosen is not None and _WAVELENGTH.match(keys[chosen]))
+    ):
         # Just above the values is a title or a partial heading, so any fuller row further up is metadata.
-        partial = (above[-1] != "").sum() > 1 or bool(_WAVELENGTH.match(keys[-1]))
-        names = (
-            list(above[-1])
-            if partial and chosen is None
-            else names
-            if chosen and rank(chosen)[0]
-            else [""] * width
-        )
+        partial = (above[-1] != "").sum() > 1 or _WAVELENGTH.match(keys[-1])
+        names = list(above[-1]) if partial and start - 1 not in of_units else [""] * width
     stated = [found[1] for cell in above[:, 0] if (found := _UNITS_KEY.fullmatch(cell[:200])) and found[1]]
     labels = [" | ".join([names[column], *above[of_units, column], *stated]) for column in range(width)]
     return names, labels

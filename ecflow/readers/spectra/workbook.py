@@ -54,7 +54,8 @@ def _sheets(file: File, wanted: str | None) -> dict[str, list[list[str]]]:
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         if wanted is not None and wanted not in book.sheetnames:
             raise EcflowError(
-                f"{file} has no sheet {wanted!r}.{suggest(wanted, book.sheetnames)} It has {', '.join(book.sheetnames)}."
+                f"{file} has no sheet {wanted!r}.{suggest(wanted, book.sheetnames)} "
+                f"It has {', '.join(book.sheetnames)}."
             )
         chosen = (
             [book[wanted]]
