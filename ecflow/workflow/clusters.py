@@ -2,8 +2,6 @@
 
 import contextlib
 import logging
-import multiprocessing.resource_tracker
-import signal
 import sys
 import types
 from collections.abc import Callable, Iterator
@@ -17,6 +15,7 @@ from distributed import Client, LocalCluster, default_client
 from ecflow.errors import EcflowError
 from ecflow.locations import redact
 from ecflow.workflow.schema import Cluster
+from ecflow.workflow.signals import interrupts_put_off
 
 CONNECT_SECONDS = 15
 LOOPBACK = "127.0.0.1"
@@ -70,7 +69,7 @@ def start_workers(cluster: Cluster | None, logs: str, scenes_left: Callable[[], 
             yield Workers(stack.enter_context(connect(cluster.address)))
             return
         stack.enter_context(dask.config.set(_SETTINGS))
-        with _deaf_to_interrupts():
+        with interrupts_put_off():
             if cluster.kind in ("slurm", "pbs"):
                 from ecflow.workflow.job_queue import JobQueue
 
@@ -122,23 +121,8 @@ def _local(cluster: Cluster) -> LocalCluster:
 
 
 def _close(cluster: Any) -> None:
-    with _deaf_to_interrupts(), contextlib.suppress(TimeoutError):
+    with interrupts_put_off(), contextlib.suppress(TimeoutError):
         cluster.close(timeout=60)
-
-
-@contextlib.contextmanager
-def _deaf_to_interrupts() -> Iterator[None]:
-    """Put off Ctrl-C. Threads and processes started meanwhile stay deaf, so only the run itself hears it."""
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    # Starting this helper later would undo the mask.
-    multiprocessing.resource_tracker.ensure_running()
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextlib.contextmanager

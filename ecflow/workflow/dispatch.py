@@ -20,7 +20,7 @@ from ecflow.workflow.search import Entry
 IN_FLIGHT_PER_SLOT = 2
 LAST_SCENES_SPREAD = 8
 TICK_SECONDS = 0.25
-_KILLER = "Its worker died each time, also with no other scene at work. It may need more memory, or crash a library."
+_KILLER = "Its worker died each time, also with no other scene at work. It may need more memory or walltime, or crash a library."
 
 
 @dataclass(order=True)

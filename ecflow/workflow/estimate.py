@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from ecflow.errors import EcflowError, collected_warnings
+from ecflow.errors import collected_warnings
 from ecflow.locations import redact
 from ecflow.workflow.archive import Archive
 from ecflow.workflow.clusters import connect, current_client, slots_of
@@ -74,7 +74,7 @@ def estimate(archive: Archive, ledger: Ledger) -> Estimate:
             if index % stride == 0 or entry.error:
                 try:
                     height, width, bands = _shape(archive.search, entry)
-                except (EcflowError, OSError) as error:
+                except Exception as error:
                     note_fault(entry, error)
                 else:
                     rows[entry.number][2] = f"{height} × {width} × {bands}"
@@ -86,7 +86,7 @@ def estimate(archive: Archive, ledger: Ledger) -> Estimate:
             for _, entry in sorted(by_bands[bands], key=lambda scene: -scene[0])[:3]:
                 try:
                     costs[bands] = measure(archive.search, entry)
-                except (EcflowError, OSError) as error:
+                except Exception as error:
                     note_fault(entry, error)
                 else:
                     tried.append(entry.id)

@@ -35,7 +35,7 @@ class Ledger:
     def __init__(self) -> None:
         self._db = sqlite3.connect("", isolation_level=None)
         self._db.executescript(_TABLES)
-        self.total = self.detections = 0
+        self.total = self.detections = self.warned = 0
         self.counts: Counter[str] = Counter()
         self.columns: dict[str, None] = {}
 
@@ -99,6 +99,7 @@ class Ledger:
         )
         self.counts[record.state] += 1
         self.detections += len(rows)
+        self.warned += bool(record.warnings)
         self.columns |= dict.fromkeys(record.detections[0] if rows else ())
 
     def statuses(self, state: str | None = None) -> Iterator[tuple[str, str, float, str]]:

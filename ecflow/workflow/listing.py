@@ -15,6 +15,7 @@ from ecflow.readers.text import decode
 from ecflow.stac import CatalogScene
 from ecflow.workflow.access import Access
 from ecflow.workflow.loading import resolve
+from ecflow.workflow.output import ITEMS, RECORDS, SCENES
 from ecflow.workflow.schema import Scenes
 from ecflow.workflow.search import stem_of
 
@@ -31,11 +32,11 @@ _MAGIC = re.compile(r"[*?\[]")
 def list_scenes(scenes: Scenes, folder: str, access: Access, output: str) -> Iterator[CatalogScene]:
     selection = stac.Selection(scenes.bbox, scenes.period, scenes.max_cloud_cover, scenes.asset)
     filters = [name for name in _FILTERS if getattr(scenes, name) is not None]
-    taken = 0
+    taken, ours = 0, tuple(f"{output}/{name}/" for name in (SCENES, RECORDS, ITEMS))
     for path in scenes.path:
         matched = 0
         for location in _expand(path, folder, access, alone=len(scenes.path) == 1):
-            if location.startswith(f"{output}/scenes/"):
+            if location.startswith(ours):
                 continue
             matched += 1
             if stac.is_stac(location):
@@ -106,5 +107,5 @@ def _matches(pattern: str, access: Access) -> Iterator[str]:
     fs.invalidate_cache()
     found = fs.glob(path)
     fs.invalidate_cache()
-    scheme = pattern.partition("://")[0]
-    yield from (f"{scheme}://{key}" for key in found if not key.rpartition("/")[2].startswith("."))
+    server = pattern.removesuffix(path) if pattern.endswith(path) else pattern.partition("://")[0] + "://"
+    yield from (server + key for key in found if not key.rpartition("/")[2].startswith("."))

@@ -15,6 +15,7 @@ from ecflow.version import __version__
 from ecflow.writers.store_folder import StoreFolder
 
 OUTPUT_FORMAT = 1
+WRITE_SECONDS = 60
 
 RUN = "run.json"
 STATUS = "status.csv"
@@ -93,7 +94,8 @@ class Output:
                 stream.write(text.encode())
         else:
             fs, path = self.locate(name)
-            fs.pipe_file(path, text.encode())
+            # An upload to a server that has stopped answering would otherwise wait without end.
+            fs.pipe_file(path, text.encode(), **({"timeout": WRITE_SECONDS} if fs.async_impl else {}))
 
     @contextlib.contextmanager
     def writing(self, name: str) -> Iterator[IO[bytes]]:

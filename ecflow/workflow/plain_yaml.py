@@ -79,6 +79,8 @@ def _fault(problem: str, place: Any) -> yaml.MarkedYAMLError:
 
 def _advice(text: str, line: int) -> str:
     written = "".join(text.split("\n")[line : line + 1])
+    if written.startswith("```"):
+        return " Delete the lines of backticks."
     if "\t" in written:
         return " Indent with spaces, not tabs."
     if re.search(r"(^|[\s\[,])\*|\S\{|\}\S|: \{\w+\}", written):

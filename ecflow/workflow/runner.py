@@ -2,10 +2,8 @@
 
 import contextlib
 import itertools
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,6 +17,7 @@ from ecflow.workflow.lock import Lease, Lock
 from ecflow.workflow.output import CATALOG, GEOJSON, PARQUET
 from ecflow.workflow.records import DONE, FAILED, Record
 from ecflow.workflow.search import Entry
+from ecflow.workflow.signals import terminate_as_interrupt
 from ecflow.workflow.status import Status
 
 SNAPSHOT_SECONDS = 1.0
@@ -49,7 +48,7 @@ class Run:
 
     def execute(self) -> Status:
         try:
-            with _terminate_as_interrupt(), self.lock:
+            with terminate_as_interrupt(), self.lock:
                 self.output.sweep()
                 self._report("checking what is done")
                 if self.archive.has_run_before or self.output.check_usable():
@@ -132,6 +131,7 @@ class Run:
             done=ledger.counts[DONE],
             failed=ledger.counts[FAILED],
             reused=self.reused,
+            warned=ledger.warned,
             running=self.running,
             detections=ledger.detections,
             seconds=round(now - self.started, 2),
@@ -169,18 +169,3 @@ class Run:
         patiently(status.write, retries)
         self.listener(status)
         return status
-
-
-@contextlib.contextmanager
-def _terminate_as_interrupt() -> Iterator[None]:
-    """Stop as on Ctrl-C when a queue or a closing terminal ends this process, so that jobs are released."""
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    is_main = threading.current_thread() is threading.main_thread()
-    taken = [number for number in numbers if is_main and signal.getsignal(number) == signal.SIG_DFL]
-    for number in taken:
-        signal.signal(number, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        for number in taken:
-            signal.signal(number, signal.SIG_DFL)

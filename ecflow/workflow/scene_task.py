@@ -5,12 +5,15 @@ import json
 import math
 import pickle
 import time
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any, Literal
 
 import pandas as pd
 import xarray as xr
+from distributed import KilledWorker
+from distributed.comm import CommClosedError
 
 import ecflow
 from ecflow import stac
@@ -52,6 +55,7 @@ class Orders:
 def search_scene(entry: Entry, orders: Orders, spread: bool) -> Outcome:
     """Returns a fault instead of raising it: dask would log it, with whatever secrets it quotes."""
     start = time.perf_counter()
+    fault: Fault = "passing"
     search, lease = pickle.loads(orders.packed)
     try:
         with computing.in_this_thread(lease.check), collected_warnings() as warnings:
@@ -62,11 +66,13 @@ def search_scene(entry: Entry, orders: Orders, spread: bool) -> Outcome:
         record.write(lease.output)
         return Outcome(record)
     except Stopped:
-        reason, fault = f"A worker cannot see this run's lock in {lease.output}. Is that shared?", "passing"
+        reason = f"A worker cannot see this run's lock in {lease.output}. Put the output on a shared disk."
+    except (KilledWorker, CancelledError, CommClosedError):
+        reason = "Workers were lost while the scene was spread over them."
     except Exception as error:
         reason = reason_for(error)
         fault = "no space" if is_out_of_space(error) else "passing" if may_pass(error) else "lasting"
-    return Outcome(failure(entry, _presentable(reason, search), time.perf_counter() - start), fault)  # type: ignore[arg-type]
+    return Outcome(failure(entry, _presentable(reason, search), time.perf_counter() - start), fault)
 
 
 def failure(entry: Entry, reason: str, seconds: float = 0.0) -> Record:
@@ -117,7 +123,7 @@ def _search(entry: Entry, search: Search, lease: Lease, spread: bool) -> Record:
         scores_stamp=stamp,
         findings_stamp=search.findings_stamp(entry),
         store=stored,
-        calibration=found.attrs["calibration"],
+        calibration=found.attrs.get("calibration", []),
         detections=_rows(found, search.finding.max_per_scene),
     )
     lease.check()

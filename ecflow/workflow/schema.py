@@ -193,6 +193,10 @@ class Find(Section):
         default=1e-5, description="The false-alarm rate per pixel."
     )
     detector: Text | None = Field(default=None, description="The detector to rank by; the first by default.")
+    threshold: Annotated[Number, Field(allow_inf_nan=False)] | None = Field(
+        default=None, description="A plain score that pixels must reach, in place of pfa."
+    )
+    min_pixels: Count = Field(default=1, description="Leave out smaller objects.")
     max_per_scene: Annotated[Count, Field(le=1_000_000)] = Field(
         default=10_000, description="The most detections to keep from one scene."
     )

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import posixpath
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,7 @@ import xarray as xr
 
 import ecflow
 from ecflow.cube import parse_band_ranges
-from ecflow.errors import EcflowError, collected_warnings
+from ecflow.errors import EcflowError, collected_warnings, warn
 from ecflow.locations import redact
 from ecflow.maps import select
 from ecflow.readers import fingerprint
@@ -57,7 +58,7 @@ class Search:
             if "{stem}" not in location and "{id}" not in location:
                 _keyed(f"detect.{name}", fingerprint, location, access.to_read(location))
         for name in ("background", "statistics"):
-            if name in options and (name == "statistics" or any(mark in options[name] for mark in "./")):
+            if name in options and (name == "statistics" or re.search(r"/|\.\w", options[name])):
                 location = resolve(options[name], folder)
                 options[name] = _keyed(f"detect.{name}", _saved_statistics, location, access)
         targets = [
@@ -88,7 +89,12 @@ class Search:
         return ecflow.detect(scene, targets, **self.options, **layers)
 
     def find(self, scores: xr.Dataset) -> pd.DataFrame:
-        return ecflow.find(scores, pfa=self.finding.pfa, detector=self.finding.detector)
+        try:
+            return ecflow.find(scores, **self.finding.model_dump(exclude={"max_per_scene"}))
+        except EcflowError as error:
+            # The settings were rehearsed, so the scene is too small to calibrate. Its scores still stand.
+            warn(f"The scores are stored, but no detections are listed. {error}")
+            return pd.DataFrame()
 
     def scores_stamp(self, entry: Entry) -> str:
         """Changes with the settings, and with any file that the scene's scores come from."""

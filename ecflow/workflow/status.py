@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from ecflow.errors import EcflowError
 from ecflow.locations import Location, StorageOptions
 from ecflow.workflow.lock import holder_of
-from ecflow.workflow.output import RUN, STATUS, Output
+from ecflow.workflow.output import RECORDS, RUN, STATUS, Output
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,6 +26,7 @@ class Status:
     done: int = 0
     failed: int = 0
     reused: int = 0  # of those done, by an earlier run
+    warned: int = 0  # of those done, with warnings in their records
     running: int = 0
     detections: int = 0
     seconds: float = 0.0
@@ -56,6 +57,7 @@ class Status:
         timing = f"{duration(self.seconds)} {'so far' if self.state == 'running' else 'in all'}"
         timing += f", about {duration(self.seconds_left)} left" if self.seconds_left is not None else ""
         lines = [f"{self.output}: {state}", ", ".join(counts), f"{self.detections:,} detections; {timing}"]
+        lines += [f"{self.warned:,} scenes have warnings: see {RECORDS}/"] if self.warned else []
         lines += [f"  failed: {scene}: {reason}" for scene, reason in self.failures.items()]
         if self.failed > len(self.failures):
             lines.append(f"  and {self.failed - len(self.failures):,} more: see {STATUS}")

@@ -1,6 +1,10 @@
+import contextlib
+import functools
+import http.server
 import os
 import shutil
 import subprocess
+import threading
 from pathlib import Path
 
 import dask
@@ -41,3 +45,23 @@ def slurm(monkeypatch):
         return subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
 
     return jobs
+
+
+@pytest.fixture
+def served():
+    """A function that serves a folder over HTTP on loopback, and gives its address."""
+
+    class Quiet(http.server.SimpleHTTPRequestHandler):
+        def log_message(self, *_):
+            pass
+
+    with contextlib.ExitStack() as stack:
+
+        def serve(folder):
+            handler = functools.partial(Quiet, directory=folder)
+            server = stack.enter_context(http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler))
+            threading.Thread(target=server.serve_forever, args=[0.01]).start()
+            stack.callback(server.shutdown)
+            return f"http://127.0.0.1:{server.server_port}"
+
+        yield serve

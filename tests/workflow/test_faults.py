@@ -1,11 +1,17 @@
 """Real processes, really harmed. Each time, the scores must end equal to those of an undisturbed run."""
 
+import contextlib
 import os
 import random
 import resource
+import select
 import signal
+import socket
+import socketserver
 import subprocess
+import threading
 import time
+from collections import Counter
 
 import psutil
 import pytest
@@ -62,8 +68,9 @@ def test_the_whole_run_is_killed_at_random_moments(tmp_path):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["ctrl-c", "terminated"])
 def test_status_and_a_second_run_while_one_is_at_work_then_an_interrupt(tmp_path, cli, number):
-    project = Project(tmp_path, scenes=3, cluster=local(1) if number == signal.SIGINT else "threads")
-    project.change(cluster={"kind": "threads", "workers": 1}) if number == signal.SIGTERM else None
+    project = Project(
+        tmp_path, scenes=3, cluster={"kind": "local" if number == signal.SIGINT else "threads", "workers": 1}
+    )
     with project.started({"s1": ["hold", 2]}) as run:
         wait_until((tmp_path / "hold-s1").exists, run)
         wait_until(lambda: ecflow.workflow_status(project.output).done, run)
@@ -125,49 +132,76 @@ def test_the_disk_fills(tmp_path, cli, small_disk):
     project.assert_right()
 
 
-def test_the_s3_server_stops_for_a_while_and_no_secret_is_written(
-    tmp_path, bucket, s3_server, cli, monkeypatch
+@pytest.fixture
+def gate(s3_server):
+    """A way to the S3 server that drops every connection while `is_down`: moto cannot restart with its data."""
+
+    class Forward(socketserver.BaseRequestHandler):
+        def handle(self):
+            port = int(s3_server.endpoint.rpartition(":")[2])
+            with socket.create_connection(("127.0.0.1", port)) as server, contextlib.suppress(OSError):
+                other = {self.request: server, server: self.request}
+                while data := (ready := select.select(other, [], [])[0][0]).recv(2**16):
+                    if gate.is_down:
+                        return
+                    other[ready].sendall(data)
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Forward) as gate:
+        gate.is_down, gate.daemon_threads = False, True
+        threading.Thread(target=gate.serve_forever, args=[0.01]).start()
+        yield gate
+        gate.shutdown()
+
+
+def test_the_s3_server_hangs_then_goes_away_and_no_secret_is_written(
+    tmp_path, bucket, s3_server, gate, cli, monkeypatch
 ):
-    project = Project(tmp_path, scenes=3)
+    project = Project(tmp_path, scenes=2)
     bucket.fs.put(f"{tmp_path}/archive/", f"{bucket.url}/archive", recursive=True)
     secret = "a-secret-of-this-test"
     monkeypatch.setenv("THE_SECRET", secret)
-    impatient = {"read_timeout": 1, "retries": {"total_max_attempts": 1}}
-    options = bucket.options | {"secret": "${THE_SECRET}", "config_kwargs": impatient}
+    options = {
+        "key": "testing",
+        "secret": "${THE_SECRET}",
+        "endpoint_url": f"http://127.0.0.1:{gate.server_address[1]}",
+    }
+    options["config_kwargs"] = {"read_timeout": 3, "retries": {"total_max_attempts": 1}}
     output = f"{bucket.url}/results"
     project.change(scenes=f"{bucket.url}/archive/*.hdr", output=output, storage_options=options)
     monkeypatch.setattr("s3fs.S3FileSystem.retries", 1)
 
-    reads, retried, read = [], [], ecflow.readers.RawArray.read
+    reads, retries, read = Counter(), [], ecflow.readers.RawArray.read
 
-    def read_then_stop_the_server(array, window):
-        reads.append(array.file.stem)
-        if reads.count("s1") == 9 and reads[-1] == "s1":
+    def read_at_a_bad_time(array, window):
+        reads[scene := array.file.stem] += 1
+        if (scene, reads[scene]) == ("s0", 3):
             s3_server.process.send_signal(signal.SIGSTOP)
-        return read(array, window)
-
-    def wake_the_server(retry):
-        retried.append(retry)
-        if len(retried) >= 2:
+        try:
+            values = read(array, window)
+        finally:
             s3_server.process.send_signal(signal.SIGCONT)
-        return 0.5
+        # In pass 2, so that it is a write that fails.
+        gate.is_down |= (scene, reads[scene]) == ("s1", 9)
+        return values
 
-    monkeypatch.setattr(ecflow.readers.RawArray, "read", read_then_stop_the_server)
-    monkeypatch.setattr(dispatch, "delay_before", wake_the_server)
-    try:
-        run = cli("run", project.file)
-    finally:
-        s3_server.process.send_signal(signal.SIGCONT)
-    assert (run.status, len(retried) >= 2) == (0, True), run
+    def come_back_at_last(retry):
+        retries.append(gate.is_down)
+        gate.is_down &= retries.count(True) < 3
+        return 0.1
+
+    monkeypatch.setattr(ecflow.readers.RawArray, "read", read_at_a_bad_time)
+    monkeypatch.setattr(dispatch, "delay_before", come_back_at_last)
+    run = cli("run", project.file)
+    assert (run.status, False in retries, retries.count(True)) == (0, True, 3), run
     project.assert_right(output=output, storage_options=bucket.options)
-    assert ecflow.workflow_status(output, storage_options=bucket.options).done == 3
-    assert project.run().reused == 3
+    assert ecflow.workflow_status(output, storage_options=bucket.options).done == 2
+    assert project.run().reused == 2
 
     ecflow.workflow.write_archive_report(
         output, tmp_path / "report" / "index.html", storage_options=bucket.options
     )
     written = [file.read_bytes() for file in snapshot(tmp_path / "report")]
-    assert len(written) == 4
+    assert len(written) == 3
     written += [*bucket.fs.cat(bucket.fs.find(output)).values(), (run.out + run.err).encode()]
     assert not any(
         word.encode() in content for word in (secret, bucket.options["secret"]) for content in written

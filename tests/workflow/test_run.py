@@ -14,6 +14,7 @@ import ecflow
 from ecflow import EcflowError, EcflowWarning
 from ecflow.readers import RawArray
 from tests.workflow.helpers import SHAPE, Project, chunk_times, snapshot, write_scene
+from workflows.make_archive import ground, write_envi
 
 
 def test_mixed_sensors_give_the_scores_and_detections_of_single_runs(project, cli):
@@ -271,3 +272,33 @@ def test_a_script_needs_no_main_guard(project):
     script.write_text(f"import ecflow\nprint(ecflow.run_workflow({str(project.file)!r}).done)\n")
     run = subprocess.run([sys.executable, script], capture_output=True, text=True)
     assert (run.stdout, run.stderr) == ("3\n", "")
+
+
+def test_a_scene_too_small_to_calibrate_keeps_its_scores_and_says_so(tmp_path):
+    project = Project(tmp_path, scenes=0)
+    nm = np.linspace(500, 2400, 4)
+    write_envi(tmp_path / "tiny", ground(6, 6, nm, 0), nm)
+    with pytest.warns(EcflowWarning, match="tiny: .*no detections"):
+        project.change(scenes="tiny.hdr").run()
+    assert "1 scenes have warnings" in str(project.run())
+    assert len(project.change(find={"threshold": 0}).run().table()) == 1
+    assert len(project.detections())
+
+
+def test_secrets_in_urls_and_errors_are_written_nowhere(project, cli, monkeypatch, served):
+    url, read = served(project.folder).replace("//", "//me:s3cr3t-password@"), RawArray.read
+
+    def tactless(array, window):
+        if array.file.stem == "s1":
+            raise RuntimeError("denied for s3cr3t-of-the-options")
+        return read(array, window)
+
+    monkeypatch.setattr(RawArray, "read", tactless)
+    scenes = [f"{url}/archive/{name}.hdr?signature=s3cr3t-query" for name in ("s0", "s1", "absent")]
+    project.change(scenes=scenes, storage_options={"secret": "s3cr3t-of-the-options"})
+    runs = [cli("run", project.file, "--dry-run"), cli("run", project.file), cli("status", project.output)]
+    assert project.statuses()["state"].to_dict() == {"absent": "failed", "s0": "done", "s1": "failed"}
+    runs.append(cli("report", project.output, "-o", project.output / "report.html"))
+    assert [run.status for run in runs] == [0, 1, 1, 0]
+    assert not any("s3cr3t" in run.out + run.err for run in runs)
+    assert not any(b"s3cr3t" in file.read_bytes() for file in snapshot(project.output))

@@ -1,8 +1,5 @@
-import functools
-import http.server
 import json
 import shutil
-import threading
 from datetime import UTC, datetime
 
 import pandas as pd
@@ -11,6 +8,7 @@ import pytest
 
 import ecflow
 from ecflow import EcflowError, EcflowWarning, stac
+from ecflow.workflow.schema import Scenes
 from tests.workflow.helpers import Project, snapshot, write_scene
 
 
@@ -47,7 +45,7 @@ def test_a_built_catalog_is_valid_can_be_moved_and_can_be_run(tmp_path, cli):
     assert results.validate_all() == 3
     for hit in pd.read_parquet(moved / "results" / "detections.parquet").itertuples():
         published = next(results.get_items(hit.scene))
-        scores = ecflow.open_scores(published.assets["scores"].get_absolute_href().replace("%23", "#"))
+        scores = ecflow.open_scores(published.assets["scores"].get_absolute_href())
         assert scores["score"][0, 0, hit.row, hit.col] == hit.score
         if hit.scene == "no_place_1":
             assert (published.geometry, pd.isna(hit.time)) == (None, True)
@@ -81,8 +79,6 @@ ITEMS = [
     ],
 )
 def test_filters(tmp_path, filters, expected):
-    from ecflow.workflow.schema import Scenes
-
     scenes = Scenes(path=save(tmp_path / "items.json", ITEMS), **filters)
     found = list(
         stac.read_scenes(scenes.path[0], stac.Selection(scenes.bbox, scenes.period, scenes.max_cloud_cover))
@@ -104,18 +100,12 @@ def test_nested_catalogs_that_pystac_wrote_with_a_loop_and_a_lost_item(tmp_path)
     assert (lost.id, "does not exist" in lost.error) == ("lost", True)
 
 
-def test_pages_from_a_server_and_an_item_a_line(tmp_path):
+def test_pages_from_a_server_and_an_item_a_line(tmp_path, served):
     (tmp_path / "rest.ndjson").write_text("".join(json.dumps(one.to_dict()) + "\n" for one in ITEMS[1:]))
     page = {"type": "FeatureCollection", "features": [ITEMS[0].to_dict()]}
     (tmp_path / "items").write_text(json.dumps(page | {"links": [{"rel": "next", "href": "rest.ndjson"}]}))
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, args=[0.01]).start()
-        url = f"http://127.0.0.1:{server.server_port}"
-        try:
-            found = list(stac.read_scenes(f"{url}/items", stac.Selection()))
-        finally:
-            server.shutdown()
+    url = served(tmp_path)
+    found = list(stac.read_scenes(f"{url}/items", stac.Selection()))
     assert [(scene.id, scene.location) for scene in found] == [(one.id, f"{url}/a.hdr") for one in ITEMS]
 
 
