@@ -175,7 +175,8 @@ def _numbers(cells: np.ndarray, where: object) -> tuple[np.ndarray, np.ndarray]:
 
 def _separator(lines: list[str]) -> str:
     """The separator under which most of the digits in the last lines fall into numbers."""
-    sample = [line[:4000] for line in lines if any(digit in line for digit in "0123456789")][-40:]
+    last = [line for line in lines if any(digit in line for digit in "0123456789")][-40:]
+    sample = [re.sub(r"(?<=\d) ?[nuµμ]m\b", "", line[:4000]) for line in last]
     scores = {}
     for separator in ("\t", ";", "|", ",", " ", "any"):
         rows = [_splitter(separator)(line) for line in sample]

@@ -236,6 +236,13 @@ def place(scene: Scene, container: Container, owner: Variable, axes: str) -> Non
     stated = container.attrs | owner.attrs | mapping
     scene.crs = _crs(stated)
     scene.affine = geo.parse_transform(attribute(stated, ["GeoTransform"]))
+    rows, columns = container.values("file_row"), container.values("file_column")
+    if (
+        (original := geo.parse_transform(mapping.get("file_transform")))
+        and rows is not None
+        and columns is not None
+    ):
+        scene.affine = geo.sliced(original, rows, columns)
     dims = dict(zip(axes, owner.dims, strict=False))
     x = container.near(owner, [dims.get("x", "x"), "x"], lambda v: v.shape == (width,))
     y = container.near(owner, [dims.get("y", "y"), "y"], lambda v: v.shape == (height,))

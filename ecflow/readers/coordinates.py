@@ -26,6 +26,7 @@ def map_coordinates(scene: Scene, token: str, where: str) -> dict[str, xr.Variab
     if affine is not None:
         reference["GeoTransform"] = geo.format_transform(affine)
         if affine.b or affine.d:
+            reference["file_transform"] = reference["GeoTransform"]
             coordinates |= geo.file_positions(height, width) | _rotated_centres(affine, scene.pixels)
         else:
             x, y = (

@@ -126,6 +126,11 @@ def test_whole_numbers_and_wavelengths_out_of_order(read):
     assert list(read(text([[w, 0.5] for w in wavelengths]))["wavelength"]) == wavelengths
 
 
+def test_a_rising_spectrum_that_could_be_micrometres_is_questioned(read):
+    with pytest.warns(EcflowWarning, match="taken as wavelengths"):
+        read("soil,grass\n0.4,0.1\n0.5,0.3\n0.6,0.2\n")
+
+
 def test_missing_values_keep_their_place(read):
     spectra = read("nm,a,b\n400,0.1,NA\n500,,0.2\n600,-1.23e34,0.3\n700,0.4,0.4\n800,0.5,-9999\n900,0.6\n")
     np.testing.assert_array_equal(np.isnan(spectra), [[0, 1, 1, 0, 0, 0], [1, 0, 0, 0, 1, 1]])

@@ -65,6 +65,9 @@ def spectra_in(grid: Grid, where: object, stem: str, notes: list[str]) -> list[S
             notes.append(
                 f"The numbers from {view.place(axis.rows[0], axis.column)} on were taken as wavelengths."
             )
+            is_headed = axis.rows[0] and view.cells[axis.rows[0] - 1, axis.column]
+            if is_headed and axis.values.max() <= 1.1 and axis.values.min() > 0.01:
+                warn(f"{where}: {notes[-1]} If they are a spectrum, add a column headed 'wavelength'.")
         spectra = _against_wavelengths(view, axis, where, notes)
     else:
         spectra = _without_wavelengths(grid, where, notes)
@@ -128,10 +131,8 @@ def _axis_at(grid: Grid, column: int) -> _Axis | None:
 
 def _first_axis(grid: Grid) -> _Axis | None:
     """The column that is headed as wavelengths, or else the first of numbers if they could be."""
-    counts = np.isfinite(grid.numbers).sum(axis=0)
-    if grid.turned:
-        counts = (grid.cells != "").sum(axis=0)
-    full = np.flatnonzero(counts * 2 > counts.max()) if grid.turned else np.flatnonzero(counts)
+    counts = (grid.cells != "").sum(axis=0)
+    full = np.flatnonzero(counts * 2 > counts.max() * grid.turned)  # a title is no row of wavelengths
     axes = [axis for column in full[:_COLUMNS_SEARCHED] if (axis := _axis_at(grid, int(column)))]
     if labelled := [axis for axis in axes if axis.by_label]:
         return labelled[0]
