@@ -79,15 +79,14 @@ def fit(training: Training) -> Scorer:
     assert probes is not None
     if min(len(training.sample), len(probes.A)) < FEWEST_PIXELS:
         return _unfitted
-    quiet = quiet_ftmf.fit(training)
     replaced, shaded = (
         np.quantile(model(student, probes).score, 0.9, axis=1, keepdims=True)
         for model in (replacement, modified)
     )
     return Auto(
         robust_mf.fit(training),
-        quiet,
-        trust=float(np.interp(quiet.unevenness, [EVEN, UNEVEN], [1, 0])),
+        quiet_ftmf.fit(training),
+        trust=float(np.interp(quiet_ftmf.unevenness(training), [EVEN, UNEVEN], [1, 0])),
         usual_loudness=np.median(quiet_ftmf.loudness(probes), axis=1, keepdims=True),
         replaced_inflation=np.maximum(replaced / USUAL_REPLACED, 1),
         shaded_inflation=np.maximum(shaded / USUAL_SHADED, 1),

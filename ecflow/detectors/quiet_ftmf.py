@@ -34,9 +34,6 @@ class QuietFilter:
     below: np.ndarray  # the spread of the log loudness under what is expected
     above: np.ndarray
     along: np.ndarray  # the spread of the matched filter over the loudness
-    unevenness: (
-        float  # the spread of the expected log loudness over that of the rest; 0 on any elliptical law
-    )
 
     def __call__(self, p: Projections) -> Scores:
         sigmas, across = p.shared(_parts)
@@ -64,8 +61,7 @@ def fit(training: Training) -> QuietFilter:
     probes = training.probes
     assert probes is not None
     pixels = probes.pixels.astype(np.float64)
-    log_distance = np.log(probes.A + STEADY)
-    slope = _loudness_slope(pixels, log_distance, training.scene.moments.covariance)
+    slope = _loudness_slope(pixels, np.log(probes.A + STEADY), training.scene.moments.covariance)
     expected = pixels @ slope
     sigmas, loud = probes.shared(_parts)[0], loudness(probes)
     low, level, high = np.quantile(np.log(loud) - expected, SIGMA_POINTS, axis=1, keepdims=True)
@@ -77,10 +73,19 @@ def fit(training: Training) -> QuietFilter:
         below=np.maximum(level - low, NARROWEST),
         above=np.maximum(high - level, NARROWEST),
         along=np.maximum((right - left) / 2, NARROWEST / (probes.dimensions + STEADY)),
-        unevenness=float(
-            expected.std() / max(np.ptp(np.quantile(log_distance - expected, SIGMA_POINTS)) / 2, NARROWEST)
-        ),
     )
+
+
+def unevenness(training: Training) -> float:
+    """The spread of the log loudness that brightness predicts, over that of the rest; 0 on any elliptical law.
+
+    It is measured against the global statistics, so as to describe the scene whatever the background.
+    """
+    pixels, ellipsoid = training.sample.pixels[:PROBES].astype(np.float64), training.scene.ellipsoid
+    log_distance = np.log(ellipsoid.whitener.distances(pixels, ellipsoid.mean) + STEADY)
+    expected = pixels @ _loudness_slope(pixels, log_distance, training.scene.moments.covariance)
+    low, _, high = np.quantile(log_distance - expected, SIGMA_POINTS)
+    return float(expected.std() / max((high - low) / 2, NARROWEST))
 
 
 def loudness(p: Projections) -> np.ndarray:
