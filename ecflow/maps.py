@@ -37,7 +37,8 @@ def as_result(result: Any) -> xr.Dataset:
             grown = {
                 name: layer.variable.set_dims((dim, *layer.dims))
                 for name, layer in result.data_vars.items()
-                if set(dims) <= set(layer.dims) or (dim, name) == ("target", "target_spectrum")
+                if (set(dims) <= set(layer.dims) and name != "quality")
+                or (dim, name) == ("target", "target_spectrum")
             }
             result = result.drop_vars(dim, errors="ignore").assign(grown).assign_coords({dim: [label]})
     return result

@@ -104,7 +104,7 @@ def _merge(parts: list[list[_Tally]]) -> list[_Tally]:
     ]
 
 
-def _judge(halo: int, width: int, tallies: list[_Tally]) -> list[Verdict]:
+def _judge(halo: int, width: int, tallies: list[_Tally], _region: object) -> list[Verdict]:
     return [_verdict(tally, halo, width) for tally in tallies]
 
 

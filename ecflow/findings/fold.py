@@ -41,7 +41,8 @@ class Fold:
     layers: Mapping[str, xr.Variable]  # each on the last axes of the first, and cut like it
     summarise: Callable[[Chunk], Any]
     merge: Callable[[list[Any]], Any]
-    finish: Callable[[Any], Any] | None = None
+    finish: Callable[..., Any] | None = None  # of a record, the slices of its leading axes, and `numbers`
+    numbers: Sequence[Any] = ()  # scalars, which may be lazy
 
     def lazy(self) -> Delayed:
         """A list of (the slices of the leading axes, their finished record)."""
@@ -67,14 +68,17 @@ class Fold:
             groups.setdefault(index[:-2], []).append(record)
             leading[index[:-2]] = region[:-2]
         roots = []
-        for parts in groups.values():
+        numbers = [TaskRef((n.name,)) if isinstance(n, da.Array) else n for n in self.numbers]
+        for group, parts in groups.items():
             while len(parts) > 1:
                 starts = range(0, len(parts), FAN_IN)
                 parts = [add("merge", self.merge, List(*parts[i : i + FAN_IN])) for i in starts]
-            roots.append(add("finish", self.finish, parts[0]) if self.finish else parts[0])
+            if self.finish:
+                parts = [add("finish", self.finish, parts[0], DataNode(None, leading[group]), *numbers)]
+            roots.append(parts[0])
         name = f"fold-{token}"
         tasks[name] = Task(name, _paired, DataNode(None, list(leading.values())), List(*roots))
-        lazy = [array for array in arrays.values() if isinstance(array, da.Array)]
+        lazy = [array for array in (*arrays.values(), *self.numbers) if isinstance(array, da.Array)]
         return Delayed(name, HighLevelGraph.from_collections(name, tasks, lazy))
 
 

@@ -16,7 +16,7 @@ from ecflow.findings.census import EXACT_RANKS, Census, merge_censuses, take_cen
 from ecflow.findings.fold import Chunk, Fold, by_map, compute
 from ecflow.findings.objects import Objects
 from ecflow.findings.table import detection_table
-from ecflow.findings.tail import LEAST_PIXELS, Tail, fit_tail
+from ecflow.findings.tail import LEAST_PIXELS, Prior, Tail, fit_tail
 from ecflow.maps import Names, as_result, labels, layers, select
 
 DEFAULT_PFA = 1e-5
@@ -66,7 +66,15 @@ class Search:
             self.layers,
             partial(take_census, keep=keep, width=width),
             partial(merge_censuses, keep=keep),
-            partial(_calibrate, self.pfa, self.threshold, width, keep_census),
+            partial(
+                _calibrate,
+                detectors=labels(self.result, "detector"),
+                pfa=self.pfa,
+                plain=self.threshold,
+                width=width,
+                keep_census=keep_census,
+            ),
+            [self.result["nu"].data if "nu" in self.result and not self.result["nu"].ndim else np.nan],
         ).lazy()
 
     def findings(self, first_read: Any) -> dict[tuple[int, ...], Finding]:
@@ -147,11 +155,21 @@ def check_pfa(pfa: Any) -> None:
 
 
 def _calibrate(
-    pfa: float, plain: float | None, width: int, keep_census: bool, censuses: list[Census]
+    censuses: list[Census],
+    region: tuple[slice, slice],
+    nu: float,
+    *,
+    detectors: list[str],
+    pfa: float,
+    plain: float | None,
+    width: int,
+    keep_census: bool,
 ) -> list[Finding]:
     findings = []
-    for census in censuses:
-        tail = fit_tail(census)
+    for detector, census in zip(
+        np.repeat(detectors[region[0]], region[1].stop - region[1].start), censuses, strict=True
+    ):
+        tail = fit_tail(census, Prior.of(detector, float(nu)))
         if plain is not None:
             # A score printed as 0.7 is the float32 nearest to it, and must reach a threshold of 0.7.
             threshold = min(float(plain), float(np.float32(np.clip(plain, -3e38, 3e38))))

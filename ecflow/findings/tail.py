@@ -39,15 +39,34 @@ _BACKGROUND_SHARES = (1, 0.8, 0.6, 0.45, 0.3, 0.2, 0.12, 0.07, 0.035, 0.015, 0.0
 # In nats: of there being targets at all, of each gap that is left free, and of a law for the targets' gaps.
 _PRICE_OF_TARGETS, _PRICE_OF_GAP, _PRICE_OF_BUMP = 3.0, 0.9, 4.0
 _H = np.r_[np.arange(-12, -4) * 0.025, np.arange(-6, 12) / 60, np.arange(5, 16) * 0.04] + 1e-6  # never 0
+# These take no account of a pixel's distance from the mean, and so inherit the background's own tail.
+_AS_HEAVY_AS_THE_SCENE = {"amf", "kelly", "mf", "robust-mf", "ftmf", "acute", "2spade", "spade", "rx"}
 _HOPELESS = 7.0  # nats behind the best hypothesis
-# The prior of h is a t law: its centre, scale and degrees of freedom.
-_TYPICAL_H, _SPREAD_OF_H, _FREEDOM_OF_H = 0.02, 0.05, 4
 
 # The fit is tabulated out to z = 8, a probability of 6e-16. Beyond, z grows with the log of the score, so that
 # no probability underflows, and the strongest objects still rank in order.
 _LAST_Z, _KNOTS, _Z_PER_LOG = 8.0, 160, 0.2
 # A generalised likelihood ratio is 0, to rounding, wherever no target fits better than none.
 _ZERO = 1e-9
+
+
+class Prior(NamedTuple):
+    """What h is expected to be, as a t law. A small scene leans on it, and a large one does not."""
+
+    centre: float = 0.02
+    scale: float = 0.05
+    freedom: float = 4.0
+
+    @classmethod
+    def of(cls, detector: str, nu: float) -> "Prior":
+        name = detector.partition("(")[0]
+        if name == "auto":
+            # It is built to have an exponential tail, on real scenes too.
+            return cls(scale=0.025, freedom=20)
+        return cls(centre=min(1 / nu, 0.3)) if name in _AS_HEAVY_AS_THE_SCENE and nu > 0 else cls()
+
+    def log_density(self, h: np.ndarray) -> np.ndarray:
+        return -(self.freedom + 1) / 2 * np.log1p(((h - self.centre) / self.scale) ** 2 / self.freedom)
 
 
 class _Scale(NamedTuple):
@@ -99,7 +118,7 @@ class Tail:
         return max(self.scores[-1] - self.scores[-2], 1e-30) / (self.deviates[-1] - self.deviates[-2])
 
 
-def fit_tail(census: Census) -> Tail | None:
+def fit_tail(census: Census, prior: Prior) -> Tail | None:
     """None where there are too few scores, or all are alike."""
     count = census.count
     if count < LEAST_PIXELS:
@@ -114,7 +133,7 @@ def fit_tail(census: Census) -> Tail | None:
     rungs = census.at_rank(ladder.ranks + obvious)
     if rungs[-1] <= rungs[0]:
         return None
-    upper = ladder.fit(rungs)
+    upper = ladder.fit(rungs, prior)
     # Below the ladder the scene speaks for itself.
     lower = np.unique(np.linspace(ladder.ranks[0] + obvious, count, 40).astype(int))[:0:-1]
     targets = obvious + upper.set_aside
@@ -183,14 +202,12 @@ class _Ladder:
         prices = _PRICE_OF_GAP + 0.25 * np.log(weights)
         self.price_if_free = ~below @ prices
         self.price_if_bump = (~below & ~among_targets) @ prices + _PRICE_OF_BUMP
-        unusual = ((_H - _TYPICAL_H) / _SPREAD_OF_H) ** 2
-        prior = np.log(np.gradient(_H)) - (_FREEDOM_OF_H + 1) / 2 * np.log1p(unusual / _FREEDOM_OF_H)
-        self.prior = prior - _PRICE_OF_TARGETS * (cuts < len(held))
+        self.log_prior = np.log(np.gradient(_H)) - _PRICE_OF_TARGETS * (cuts < len(held))
 
-    def fit(self, rungs: np.ndarray) -> Tail:
+    def fit(self, rungs: np.ndarray, prior: Prior) -> Tail:
         """The tail from the first rung on, given the score at each rung."""
         scales = [scale for scale in _SCALES if scale.suits(rungs)]
-        evidence, log_b = np.stack([self._weigh(scale.forth(rungs)) for scale in scales], axis=1)
+        evidence, log_b = np.stack([self._weigh(scale.forth(rungs), prior) for scale in scales], axis=1)
         evidence += np.reshape([scale.favour for scale in scales], (-1, 1, 1))
         posterior = np.exp(evidence - evidence.max()) + 1e-300
         posterior /= posterior.sum()
@@ -209,14 +226,15 @@ class _Ladder:
             log_steps += weights.sum() * np.log(np.maximum(np.diff(scores), 1e-30))
         return Tail(np.cumsum(np.r_[rungs[0], np.exp(log_steps)]), deviates, self.count, targets)
 
-    def _weigh(self, rungs: np.ndarray) -> np.ndarray:
+    def _weigh(self, rungs: np.ndarray, prior: Prior) -> np.ndarray:
         """The log evidence and log b of each hypothesis and h."""
         gaps = np.diff(rungs)
         # Duplicate pixels tie, and no model survives a gap of nothing.
         gaps = np.maximum(gaps, np.quantile(gaps[gaps > 0], 0.25) / 20)
         fit, log_b = self.background.fit(gaps)
         as_bump = self.bump.fit(gaps)[0].max(axis=1) - self.price_if_bump
-        evidence = self.prior + fit + np.logaddexp(as_bump, -self.price_if_free)[:, None]
+        above_cut = np.logaddexp(as_bump, -self.price_if_free)[:, None]
+        evidence = self.log_prior + prior.log_density(_H) + fit + above_cut
         # The shortfall is costly to work out, and only lowers the evidence: the hopeless are spared it.
         bar = evidence.max() - _HOPELESS
         unchecked = np.ones(evidence.shape, bool)

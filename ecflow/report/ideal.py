@@ -10,7 +10,7 @@ from ecflow.api import detect
 from ecflow.engine.plan import NO_TARGET
 from ecflow.errors import EcflowError
 from ecflow.findings.census import Census
-from ecflow.findings.tail import Tail, fit_tail
+from ecflow.findings.tail import Prior, Tail, fit_tail
 from ecflow.maps import labels
 from ecflow.report.survey import Survey
 
@@ -47,7 +47,9 @@ def ideal_tails(survey: Survey) -> dict[tuple[str, str], dict[str, Tail]]:
             # A result made by hand may name detectors that are not ecflow's.
             return {}
         for d, t in np.ndindex(scores.shape[:2]):
-            if tail := fit_tail(Census.of(scores[d, t])):
+            if tail := fit_tail(
+                Census.of(scores[d, t]), Prior.of(detectors[d], np.inf if law == "Gaussian" else nu)
+            ):
                 tails.setdefault((detectors[d], targets[t]), {})[law] = tail
     return tails
 

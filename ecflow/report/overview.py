@@ -176,5 +176,5 @@ def _merge_patches(patches: list[_Patch]) -> _Patch:
     return _Patch(top, left, whole)
 
 
-def _each_map(patch: _Patch) -> list[np.ndarray]:
+def _each_map(patch: _Patch, _region: object) -> list[np.ndarray]:
     return list(patch.values.reshape(-1, *patch.values.shape[-2:]))

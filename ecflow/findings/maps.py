@@ -1,3 +1,0 @@
-"""Moved to `ecflow.maps`."""
-
-from ecflow.maps import *  # noqa: F403

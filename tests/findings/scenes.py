@@ -1,0 +1,42 @@
+"""Scenes and results for the tests of all that follows a detection."""
+
+import numpy as np
+import xarray as xr
+from dask.callbacks import Callback
+
+from tests.readers import products
+from tests.reference import make_cube
+
+PLANTED = {(10, 12): 0.95, (30, 41): 0.8, (44, 5): 0.7}
+MAP_INFO = "map info = {UTM, 1, 1, 500000, 4100000, 30, 30, 11, North, WGS-84}"
+
+
+def planted_cube(rows=48, columns=56, bands=20):
+    cube, target = make_cube(rows, columns, bands, nu=30)
+    for place, alpha in PLANTED.items():
+        cube[place] += alpha * (target - cube[place])
+    return cube.astype("f4"), target
+
+
+def planted_file(folder, placed=True):
+    cube, target = planted_cube()
+    extra = f"wavelength units = nm\nwavelength = {products.braces(np.linspace(450, 900, cube.shape[2]))}\n"
+    return products.envi(folder / "scene", cube, extra=extra + MAP_INFO * placed), target
+
+
+def result_of(scores, **coords):
+    """A result made by hand, of one map. α is the pixel's flat position."""
+    scores = np.asarray(scores, "f4")[None, None]
+    position = np.arange(scores.size, dtype="f4").reshape(scores.shape)
+    dims = ("detector", "target", "y", "x")
+    layers = {"score": (dims, scores), "alpha": (dims, position), "beta": (dims, -position)}
+    return xr.Dataset(layers, {"detector": ["mine"], "target": ["thing"]} | coords)
+
+
+class TilesScored(Callback):
+    """Counts the tasks that run detectors."""
+
+    count = 0
+
+    def _pretask(self, key, graph, state):
+        self.count += "score-tile" in str(key)

@@ -1,0 +1,130 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import ecflow
+from tests.findings.scenes import result_of
+from tests.reference import TWELVE
+
+DETECTORS = [*TWELVE, "auto", "clairvoyant(alpha=0.2, beta=0.8)", "full-pixel", "robust-mf", "quiet-ftmf"]
+
+
+def t_scene(side, bands, nu, seed=0):
+    rng = np.random.default_rng(seed)
+    cube = (
+        rng.standard_normal((side, side, bands)) * np.sqrt((nu - 2) / rng.chisquare(nu, (side, side, 1))) + 2
+    )
+    return cube, 2 + 20 * np.eye(bands)[0]
+
+
+def threshold_of(scores, pfa):
+    return ecflow.find(result_of(scores), pfa=pfa).attrs["calibration"][0]["threshold"]
+
+
+@pytest.mark.parametrize(("bands", "nu"), [(10, 10), (24, 6)])
+def test_the_rate_delivered_on_a_t_background_is_within_twice_that_asked(bands, nu):
+    found = ecflow.find(
+        ecflow.detect(*t_scene(700, bands, nu), detectors=DETECTORS), pfa=1e-4, detector="all"
+    )
+    delivered = found.groupby("detector")["pixels"].sum() / 49
+    assert len(delivered) == len(DETECTORS)
+    assert delivered.between(0.5, 2).all(), delivered
+
+
+@pytest.mark.parametrize(
+    "law", [stats.norm(), stats.t(10), stats.expon(), stats.chi2(200), stats.beta(20, 20, -1, 2)]
+)
+def test_small_scenes_deliver_the_rate_of_a_known_law_and_often_find_nothing(law):
+    scenes = law.rvs((20, 100, 100), random_state=0)
+    assert 0.5 < np.mean([law.sf(threshold_of(scores, 1e-4)) for scores in scenes]) / 1e-4 < 2
+    assert sum(len(ecflow.find(result_of(scores), pfa=1e-6)) for scores in scenes) <= 2
+
+
+@pytest.mark.parametrize("side", [60, 100, 400])
+@pytest.mark.parametrize("sigmas", [5, 8, 1000])
+def test_300_targets_do_not_raise_the_threshold(side, sigmas):
+    thresholds = []
+    for seed in range(5):
+        scores = np.random.default_rng(seed).normal(size=(side, side))
+        scores.flat[:300] += sigmas
+        thresholds.append(threshold_of(scores, 1e-4))
+    # A quantile would give 6.5 or more.
+    assert np.median(thresholds) == pytest.approx(stats.norm.isf(1e-4), abs=0.45)
+
+
+def test_300_implants_are_found_by_every_kind_of_detector():
+    cube, target = t_scene(120, 30, 12)
+    cube[:30:3, :90:3] += 0.45 * (target - cube[:30:3, :90:3])
+    result = ecflow.detect(cube, target, detectors=["auto", "mf", "ace", "ftmf", "ec-ftmf", "ec-2spade"])
+    for name, found in ecflow.find(result, detector="all").groupby("detector"):
+        true = (found["row"] < 30) & (found["row"] % 3 == 0) & (found["col"] < 90) & (found["col"] % 3 == 0)
+        assert true.sum() >= 285 and (~true).sum() <= 3, name
+
+
+def test_the_scale_of_the_scores_and_duplicate_pixels_do_not_matter():
+    scores = np.random.default_rng(1).standard_t(12, (100, 100))
+    usual = threshold_of(scores, 1e-4)
+    assert threshold_of(scores * 1e6, 1e-4) / 1e6 == pytest.approx(usual, rel=0.05)
+    assert threshold_of(scores * 1e-6, 1e-4) * 1e6 == pytest.approx(usual, rel=0.05)
+    assert threshold_of(np.vstack([scores, scores[:22]]), 1e-4) == pytest.approx(usual, rel=0.1)
+
+
+def test_vast_scores_keep_their_order_and_are_marked_extrapolated():
+    scores = np.random.default_rng(0).normal(size=(100, 100))
+    scores[0, :12:2] = [np.inf, 1e30, 1e9, 1e4, 101, 100]
+    found = ecflow.find(result_of(scores), pfa=1e-2)
+    assert found["col"][:6].tolist() == [0, 2, 4, 6, 8, 10]
+    assert found["pfa"][0] > 0 and (np.diff(found["pfa"][:7]) > 0).all()
+    assert (found["extrapolated"] == (found["pfa"] < 1e-4)).all() and not found["extrapolated"].all()
+    assert not found.attrs["calibration"][0]["extrapolated"]
+    assert ecflow.find(result_of(scores), pfa=1e-30).attrs["calibration"][0]["extrapolated"]
+
+
+def test_the_pfa_of_a_plain_threshold_is_that_of_the_same_fit():
+    result = result_of(np.random.default_rng(0).normal(size=(100, 100)))
+    asked = ecflow.find(result, pfa=1e-3)
+    plain = ecflow.find(result, threshold=asked.attrs["calibration"][0]["threshold"])
+    assert plain["pfa"].tolist() == asked["pfa"].tolist() and asked["pfa"].max() <= 1e-3
+    assert plain.attrs["calibration"][0]["pfa"] == pytest.approx(1e-3)
+
+
+@pytest.mark.parametrize("positive", [0, 5, 100, 3000])
+def test_scores_that_are_mostly_zero(positive):
+    scores = np.zeros((100, 100))
+    scores.flat[:positive] = np.random.default_rng(0).chisquare(1, positive) / 2
+    scores[90, 90] = 80
+    assert ecflow.find(result_of(scores), pfa=1e-6)["score"].tolist() == [80]
+    assert ecflow.find(result_of(scores), pfa=0.9)["pixels"].sum() <= positive + 1
+
+
+def test_scores_without_a_tail_say_so():
+    for scores, words in ((np.arange(20.0).reshape(4, 5), "too few"), (np.ones((30, 30)), "all alike")):
+        with pytest.raises(ecflow.EcflowError, match=words):
+            ecflow.find(result_of(scores))
+        assert ecflow.find(result_of(scores), threshold=1)["pfa"].isna().tolist() == [True]
+    with pytest.warns(ecflow.EcflowWarning, match="No pixel has a score"):
+        assert ecflow.find(result_of(np.full((30, 30), np.nan))).empty
+
+
+@pytest.mark.filterwarnings("error")
+def test_any_scores_give_a_rising_curve():
+    rng = np.random.default_rng(0)
+    for pixels in (50, 51, 90, 400, 9000):
+        for draw in (
+            rng.standard_cauchy,
+            rng.random,
+            lambda n: rng.integers(0, 9, n),
+            lambda n: -rng.pareto(1, n),
+        ):
+            scores = draw(pixels)[None]
+            thresholds = [threshold_of(scores, pfa) for pfa in (0.5, 1e-2, 1e-5, 1e-20)]
+            assert np.isfinite(thresholds).all() and (np.diff(thresholds) >= 0).all()
+            assert ecflow.find(result_of(scores), pfa=0.3)["pfa"].between(0, 0.3, "right").all()
+
+
+def test_the_three_aircraft_of_san_diego(data):
+    scene = ecflow.open_scene(data / "scenes" / "sandiego1.mat")
+    truth = ecflow.open_layer(data / "scenes" / "sandiego1.mat", variable="map").values > 0
+    found = ecflow.find(ecflow.detect(scene, ecflow.target_from_scene(scene, region=truth), detectors="ace"))
+    assert truth[found["row"], found["col"]].all()
+    assert len({(row // 15, col // 20) for row, col in found[["row", "col"]].to_numpy()}) >= 3

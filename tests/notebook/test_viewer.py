@@ -1,0 +1,134 @@
+import json
+import os
+import secrets
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import ecflow
+import ecflow.accessor
+from tests.findings.scenes import TilesScored, planted_cube, planted_file
+from tests.report.browser import chromium
+
+pytest.importorskip("anywidget")
+
+
+def test_moving_shows_the_pixel_without_detecting_again(tmp_path):
+    header, target = planted_file(tmp_path)
+    scene = ecflow.open_scene(header)
+    viewer = ecflow.detect(scene, target, detectors="ec-ftmf").ecflow.explore()
+    assert viewer.pixel == (10, 12) and "α = 0.9" in viewer.get_state()["_detail"]["message"]
+    with TilesScored() as tiles:
+        viewer.set_state({"pixel": [47, 3]})
+    assert tiles.count == 0
+    np.testing.assert_array_equal(viewer.spectrum, planted_cube()[0][47, 3])
+    viewer.pixel = (99, 0)
+    assert viewer.spectrum is None and "not one of" in viewer.get_state()["_detail"]["message"]
+    assert len(scene.ecflow.explore().get_state()["_map"]["layers"]) == 1
+
+
+def test_without_the_extra_it_names_the_install_command(monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "anywidget", None)
+    with pytest.raises(ecflow.EcflowError, match=r"\[notebook\]"):
+        ecflow.open_scene(planted_file(tmp_path)[0]).ecflow.explore()
+
+
+@pytest.fixture
+def jupyterlab(tmp_path):
+    """The address of a notebook, `map.ipynb`, in a server on loopback."""
+    pytest.importorskip("jupyterlab")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    token = secrets.token_hex()
+    command = [
+        *(
+            sys.executable,
+            "-m",
+            "jupyterlab",
+            "--no-browser",
+            "--allow-root",
+            "--ip=127.0.0.1",
+            f"--port={port}",
+        ),
+        *(
+            f"--IdentityProvider.token={token}",
+            "--LabApp.news_url=None",
+            "--LabApp.extension_manager=readonly",
+        ),
+        "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
+    ]
+    homes = {f"JUPYTER_{name}_DIR": str(tmp_path / name) for name in ("CONFIG", "DATA", "RUNTIME")}
+    homes |= {
+        "IPYTHONDIR": str(tmp_path / "ipython"),
+        "PATH": os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"],
+    }
+    with subprocess.Popen(command, cwd=tmp_path, env=os.environ | homes, stderr=subprocess.DEVNULL) as server:
+        try:
+            for _ in range(600):
+                with socket.socket() as probe:
+                    if probe.connect_ex(("127.0.0.1", port)) == 0:
+                        break
+                time.sleep(0.1)
+            yield f"http://127.0.0.1:{port}/lab/tree/map.ipynb?token={token}"
+        finally:
+            server.terminate()
+
+
+@pytest.mark.slow
+def test_a_click_in_jupyterlab_shows_that_pixels_spectrum(jupyterlab, tmp_path):
+    from playwright.sync_api import expect
+
+    header, target = planted_file(tmp_path)
+    ecflow.write(ecflow.detect(ecflow.open_scene(header), target, detectors="ec-ftmf"), tmp_path / "s.zarr")
+    sources = (
+        "import ecflow, ecflow.accessor\nviewer = ecflow.open_scores('s.zarr').ecflow.explore()\nviewer",
+        "print('value', viewer.spectrum.values[0])",
+    )
+    cell = {"cell_type": "code", "metadata": {}, "outputs": [], "execution_count": None}
+    notebook = {
+        "nbformat": 4,
+        "nbformat_minor": 4,
+        "cells": [cell | {"source": source} for source in sources],
+    }
+    notebook["metadata"] = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
+    (tmp_path / "map.ipynb").write_text(json.dumps(notebook))
+
+    with chromium() as browser:
+        tab, outside = browser.new_page(viewport={"width": 1400, "height": 1200}), []
+        tab.route(
+            lambda url: not url.startswith("http://127.0.0.1"),
+            lambda route: (outside.append(route.request.url), route.abort()),
+        )
+        tab.set_default_timeout(120_000)
+        tab.goto(jupyterlab)
+        tab.get_by_text("| Idle").wait_for()
+        tab.locator(".jp-Cell .cm-content").first.click()
+        tab.keyboard.press("Shift+Enter")
+        status, plot = tab.locator(".ecflow-viewer .status"), tab.locator(".ecflow-viewer .spectrum")
+        expect(status).to_contain_text("Row 10, column 12", timeout=120_000)
+
+        def click(part, row, col):
+            to_screen = "(svg, [x, y]) => new DOMPoint(x, y).matrixTransform(svg.getScreenCTM()).toJSON()"
+            before = plot.get_attribute("src")
+            point = tab.locator(f".ecflow-viewer svg.{part}").evaluate(to_screen, [col + 0.5, row + 0.5])
+            tab.mouse.click(point["x"], point["y"])
+            expect(status).to_contain_text(f"Row {row}, column {col}", timeout=30_000)
+            assert plot.get_attribute("src") != before
+
+        click("map", 40, 7)
+        tab.locator(".ecflow-viewer").get_by_role("button", name="+").click()
+        tab.locator(".ecflow-viewer select").select_option(index=1)
+        click("map", 30, 41)
+        click("chip", 29, 33)
+        tab.screenshot(path=tmp_path / "viewer.png")
+        tab.locator(".jp-Cell .cm-content").nth(1).click()
+        tab.keyboard.press("Shift+Enter")
+        expect(tab.locator(".jp-OutputArea-output").last).to_contain_text(
+            f"value {float(planted_cube()[0][29, 33, 0])}", timeout=30_000
+        )
+    assert not outside
