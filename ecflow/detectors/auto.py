@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecflow.backgrounds.projections import Projections
+from ecflow.backgrounds.whitening import squared_norms
 from ecflow.detectors import quiet_ftmf, robust_mf
 from ecflow.detectors.base import Scorer, Scores, Training
 from ecflow.detectors.baselines import TINY
@@ -48,34 +49,49 @@ class Auto:
     usual_loudness: np.ndarray
     replaced_inflation: np.ndarray
     shaded_inflation: np.ndarray
+    contrast: np.ndarray  # (target, 1): ⟨s, s⟩ under the global statistics
     scales: Scales
 
     def __call__(self, p: Projections) -> Scores:
-        knee, quiet_handicap, brightness_weight, quiet_weight, quiet_support = self.scales
-        trust, doubt = self.trust, 1 - self.trust
+        scales, doubt = self.scales, 1 - self.trust
         quiet, robust = self.quiet(p).score, self.robust(p).score
-        # The t law is too ready to find a little of the target in any loud pixel.
-        calm = np.minimum(self.usual_loudness / quiet_ftmf.loudness(p), 1)
-        replaced = replacement(student, p).score * (trust + doubt / self.replaced_inflation * calm)
-        # ⟨μ, μ⟩ and 2d are the Fisher information on log β of the two.
-        shade_weight = np.interp(p.mm / (p.mm + 2 * p.dimensions), [0, 1], [quiet_weight, brightness_weight])
-        shaded = modified(student, p).score * (trust + doubt * shade_weight / self.shaded_inflation)
+        replaced, shaded = self._ratios(p)
         fused = _largest(
             p,
             # ec-2spade, with one more unknown, is never the smaller: that costs it 1.
-            replaced + trust,
-            shaded + doubt * quiet_support * np.maximum(quiet, 0),
-            quiet - quiet_handicap,
-            np.minimum(robust, knee) + 2 * np.log1p(np.maximum(robust - knee, 0) / 2),
+            replaced + self.trust,
+            shaded + doubt * scales.quiet_support * np.maximum(quiet, 0),
+            quiet - scales.quiet_handicap,
+            np.minimum(robust, scales.knee) + 2 * np.log1p(self._past_knee(robust) / 2),
         )
         # The knee crowds real objects against the background, where `find` would take them for its tail.
         # Stretching the scale again changes no pixel's rank.
-        past_knee = np.maximum(fused.score - knee, 0)
-        return fused._replace(score=fused.score + doubt * past_knee * past_knee / (3 + past_knee / 4))
+        excess = self._past_knee(fused.score)
+        return fused._replace(score=fused.score + doubt * excess * excess / (3 + excess / 4))
+
+    def _ratios(self, p: Projections) -> tuple[np.ndarray, np.ndarray]:
+        """The scores of ec-ftmf and ec-2spade, as far as they can be believed."""
+        trust, doubt = self.trust, 1 - self.trust
+        # The t law is too ready to find a little of the target in any loud pixel.
+        calm = np.minimum(self.usual_loudness / quiet_ftmf.loudness(p), 1)
+        replaced = replacement(student, p).score * (trust + doubt / self.replaced_inflation * calm)
+        # ⟨μ, μ⟩ and 2d are the Fisher information on log β of brightness and of quiet.
+        weights = self.scales.quiet_weight, self.scales.brightness_weight
+        weight = np.interp(p.mm / (p.mm + 2 * p.dimensions), (0, 1), weights)
+        shaded = modified(student, p).score * (trust + doubt * weight / self.shaded_inflation)
+        # A background that is narrower than the scene magnifies the clutter that it does not cover.
+        breadth = trust + doubt * np.minimum(self.contrast / np.maximum(p.ss, TINY), 1)
+        return (
+            replaced - (1 - breadth) * self._past_knee(replaced),
+            shaded - (1 - np.sqrt(breadth)) * self._past_knee(shaded),
+        )
+
+    def _past_knee(self, scores: np.ndarray) -> np.ndarray:
+        return np.maximum(scores - self.scales.knee, 0)
 
 
 def fit(training: Training) -> Scorer:
-    probes = training.probes
+    probes, ellipsoid = training.probes, training.scene.ellipsoid
     assert probes is not None
     if min(len(training.sample), len(probes.A)) < FEWEST_PIXELS:
         return _unfitted
@@ -90,6 +106,7 @@ def fit(training: Training) -> Scorer:
         usual_loudness=np.median(quiet_ftmf.loudness(probes), axis=1, keepdims=True),
         replaced_inflation=np.maximum(replaced / USUAL_REPLACED, 1),
         shaded_inflation=np.maximum(shaded / USUAL_SHADED, 1),
+        contrast=squared_norms(ellipsoid.whitener(training.request.spectra - ellipsoid.mean))[:, None],
         scales=Scales(),
     )
 
