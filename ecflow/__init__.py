@@ -1,29 +1,70 @@
 """Find sub-pixel targets in hyperspectral imagery, out of core."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from ecflow import accessor as _accessor  # noqa: F401  (registers `.ecflow` with xarray)
 from ecflow.errors import EcflowError, EcflowWarning
 from ecflow.version import __version__
 
-# Loaded on first use, so that `ecflow --help` and `import ecflow` stay quick.
+if TYPE_CHECKING:
+    from ecflow.api import detect, local_statistics, open_scores, open_statistics, statistics, write
+    from ecflow.evaluation import evaluate
+    from ecflow.findings import find, write_detections
+    from ecflow.readers import open_layer, open_scene, open_targets, target_from_scene
+    from ecflow.readers.gas import gas_target
+    from ecflow.report import write_report
+    from ecflow.workflow import build_catalog, run_workflow, workflow_status, write_archive_report
+    from ecflow.writers.cube_store import convert
+    from ecflow.writers.geotiff import export
+
+__all__ = [
+    "EcflowError",
+    "EcflowWarning",
+    "__version__",
+    "build_catalog",
+    "convert",
+    "detect",
+    "evaluate",
+    "export",
+    "find",
+    "gas_target",
+    "local_statistics",
+    "open_layer",
+    "open_scene",
+    "open_scores",
+    "open_statistics",
+    "open_targets",
+    "run_workflow",
+    "statistics",
+    "target_from_scene",
+    "workflow_status",
+    "write",
+    "write_archive_report",
+    "write_detections",
+    "write_report",
+]
+
+# Loaded on first use, so that `import ecflow` and `ecflow --help` stay quick.
 _HOMES = {
-    "api": ["detect", "statistics", "local_statistics", "write", "open_scores", "open_statistics"],
-    "readers": ["open_scene", "open_targets", "open_layer", "target_from_scene", "gas_target"],
+    "api": ["detect", "local_statistics", "open_scores", "open_statistics", "statistics", "write"],
+    "evaluation": ["evaluate"],
+    "findings": ["find", "write_detections"],
+    "readers": ["open_layer", "open_scene", "open_targets", "target_from_scene"],
+    "readers.gas": ["gas_target"],
+    "report": ["write_report"],
+    "workflow": ["build_catalog", "run_workflow", "workflow_status", "write_archive_report"],
     "writers.cube_store": ["convert"],
     "writers.geotiff": ["export"],
-    "findings": ["find", "write_detections"],
-    "evaluation": ["evaluate"],
-    "report": ["write_report"],
-    "workflow": ["run_workflow", "workflow_status", "build_catalog"],
 }
-_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
+if not TYPE_CHECKING:
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOME_OF:
+    def __getattr__(name: str) -> Any:
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(importlib.import_module(f"ecflow.{home}"), name)
         raise AttributeError(f"module 'ecflow' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"ecflow.{_HOME_OF[name]}"), name)
 
-
-__all__ = ["EcflowError", "EcflowWarning", "__version__"]
+    def __dir__() -> list[str]:
+        return __all__

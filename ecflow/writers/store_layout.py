@@ -9,6 +9,7 @@ import dask.array as da
 import xarray as xr
 import zarr
 
+from ecflow.geo import virtual_raster
 from ecflow.writers.store_folder import CHUNK_COUNTS, ROOT_FILES, StoreFolder
 
 # Score maps share a stored chunk up to this size: each chunk costs Zarr a millisecond, however small.
@@ -50,6 +51,9 @@ class Layout:
             )
         group: Any = zarr.open_group(store, mode="r")
         files = {key: content.to_bytes() for key, content in contents.items()}
+        for variable_name in dataset.data_vars:
+            if text := virtual_raster(dataset, str(variable_name)):
+                files[f"{variable_name}/map.vrt"] = text.encode()
         seal = {name: files.pop(name) for name in (".zmetadata", *ROOT_FILES) if name in files}
         return cls(files, seal, {name: group[name] for name in chunks})
 

@@ -1,0 +1,50 @@
+"""The public interface as plain data. `python -m tests.release.interface` pins what has been added."""
+
+import inspect
+import json
+from pathlib import Path
+
+import typer.main
+
+import ecflow
+from ecflow.accessor import EcflowAccessor
+from ecflow.cli import build_app
+
+PINNED = Path(__file__).with_name("interface.json")
+
+
+def _parameters(function):
+    """For each parameter: its position, if it may be given by one, and its default."""
+    return {
+        name: {
+            "position": index if p.kind == p.POSITIONAL_OR_KEYWORD else None,
+            "default": "required" if p.default is p.empty and p.kind != p.VAR_KEYWORD else repr(p.default),
+        }
+        for index, (name, p) in enumerate(inspect.signature(function).parameters.items())
+    }
+
+
+def _flags(command):
+    positions = [p.name for p in command.params if p.param_type_name == "argument"]
+    return {
+        flag: {
+            "position": positions.index(p.name) if p.name in positions else None,
+            "default": "required" if p.required else str(p.default),
+        }
+        for p in command.params
+        for flag in [*p.opts, *p.secondary_opts]
+    }
+
+
+def current():
+    public = {name: getattr(ecflow, name) for name in ecflow.__all__}
+    public |= {f".ecflow.{name}": method for name, method in vars(EcflowAccessor).items() if name[0] != "_"}
+    found = {name: _parameters(value) if inspect.isfunction(value) else {} for name, value in public.items()}
+    return found | {f"ecflow {n}": _flags(c) for n, c in typer.main.get_command(build_app()).commands.items()}
+
+
+if __name__ == "__main__":
+    pinned = json.loads(PINNED.read_text()) if PINNED.exists() else {}
+    merged = {name: parameters | pinned.get(name, {}) for name, parameters in (pinned | current()).items()}
+    lines = (f" {json.dumps(name)}: {json.dumps(merged[name])}" for name in sorted(merged))
+    PINNED.write_text("{\n" + ",\n".join(lines) + "\n}\n")

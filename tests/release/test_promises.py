@@ -1,0 +1,88 @@
+"""Programs and files of earlier releases keep working. Add to what is pinned here; never change it."""
+
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ecflow
+from ecflow.backgrounds import BACKGROUNDS
+from ecflow.detectors.table import RECIPES
+from tests.reference import TWELVE, assert_scores, moments, score_scene
+from tests.release import interface
+
+
+def test_the_public_interface_is_as_pinned():
+    pinned, current = json.loads(interface.PINNED.read_text()), interface.current()
+    for name, parameters in pinned.items():
+        assert {key: current[name].get(key) for key in parameters} == parameters, name
+        assert all(
+            new["default"] != "required" for key, new in current[name].items() if key not in parameters
+        )
+    assert current == pinned, "pin the additions with `python -m tests.release.interface`"
+
+
+def test_detectors_and_backgrounds_keep_their_names():
+    others = "clairvoyant full-pixel penalized bayes fusion np-amf auto robust-mf quiet-ftmf"
+    assert {*TWELVE, *others.split()} <= RECIPES.keys()
+    assert {"global", "semi-local", "local", "columnwise", "classes"} <= BACKGROUNDS.keys()
+
+
+@pytest.fixture
+def old(tmp_path):
+    """Files of format version 1, as ecflow 1.0.0 wrote them."""
+    return shutil.copytree(Path(__file__).with_name("format-1"), tmp_path / "format-1")
+
+
+def scene_and_target(folder):
+    cube = np.fromfile(folder / "scene.img", "<f4").reshape(24, 20, 5).astype(float)
+    return cube, np.loadtxt(folder / "target.csv", delimiter=",", skiprows=1)[:, 1]
+
+
+def test_a_version_1_store_opens_whole(old):
+    (cube, target), scores = scene_and_target(old), ecflow.open_scores(old / "scores.zarr").compute()
+    names = ["ec-2spade", "ace"]
+    assert_scores(
+        scores["score"], score_scene(cube, target, names, float(scores["nu"]), lambda *_: moments(cube))
+    )
+    assert json.loads(scores.attrs["settings"])["detectors"] == names
+    assert {"alpha", "beta", "quality", "band_used", "mean", "covariance", "target_spectrum"} <= set(scores)
+    best = ecflow.find(scores, pfa=1e-3).iloc[0]
+    assert (best["row"], best["col"], best["x"], best["y"]) == (7, 11, 500_115, 3_999_925)
+    ecflow.write_report(scores, old / "report.html", scene=old / "scene.hdr")
+    assert ecflow.export(scores, old / "maps")
+
+
+def test_a_version_1_background_gives_the_same_scores(old):
+    cube, target = scene_and_target(old)
+    saved = ecflow.open_statistics(old / "background.zarr")
+    assert_scores(
+        ecflow.detect(cube, target, background=saved)["score"], ecflow.detect(cube, target)["score"]
+    )
+
+
+def test_a_version_1_workflow_and_catalog_run(old):
+    status = ecflow.run_workflow(old / "workflow.yaml")
+    assert (status.done, status.failed) == (1, 0)
+    assert pd.read_parquet(old / "results" / "detections.parquet").loc[0, ["row", "col"]].tolist() == [7, 11]
+
+
+def test_help_loads_no_heavy_library():
+    script = "import sys, atexit; from ecflow.cli import main; atexit.register(lambda: print(*sys.modules)); main(['--help'])"
+    loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
+    assert {"detect", "ecflow.cli"} <= loaded
+    assert not loaded & {
+        "numba",
+        "rasterio",
+        "matplotlib",
+        "scipy",
+        "zarr",
+        "distributed",
+        "h5py",
+        "pydantic",
+    }
