@@ -42,10 +42,10 @@ class Workers:
     tend: Callable[[], None] = lambda: None  # raises if no worker will ever come
     is_in_this_process: bool = False
 
-    def slots(self) -> int:
+    def threads(self) -> list[int]:
         if self.client.status != "running":
             raise EcflowError("The dask scheduler has gone. Start it again, and run again to resume.")
-        return sum(self.client.nthreads().values())
+        return list(self.client.nthreads().values())
 
 
 def slots_of(cluster: Cluster | None) -> int | None:

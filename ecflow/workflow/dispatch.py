@@ -6,7 +6,7 @@ import time
 import uuid
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from distributed import Future, KilledWorker
 
@@ -20,7 +20,7 @@ from ecflow.workflow.search import Entry
 IN_FLIGHT_PER_SLOT = 2
 LAST_SCENES_SPREAD = 8
 TICK_SECONDS = 0.25
-_KILLER = "Its worker died each time, also with no other scene at work. It may need more memory or walltime, or crash a library."
+_KILLER = "Its worker died each time, even with no other scene at work. Give it more memory or walltime."
 
 
 @dataclass(order=True)
@@ -28,18 +28,19 @@ class _Attempt:
     due: float
     entry: Entry = field(compare=False)
     retries: int = field(default=0, compare=False)
-    is_alone: bool = field(default=False, compare=False)
+    strikes: int = field(default=0, compare=False)  # times that dask gave it up, as its workers died
+    was_alone: bool = field(default=False, compare=False)
 
 
 class Dispatcher:
     def __init__(self, workers: Workers, orders: Orders, retries: int) -> None:
         self.workers, self.orders, self.retries = workers, orders, retries
-        self.slots = 0
+        self.slots = self._worker_count = 0
         self._name, self._submitted = f"scene-{uuid.uuid4().hex}", 0
         self._flying: dict[Future, _Attempt] = {}
         self._landed: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self._resting: list[_Attempt] = []
-        self._suspects: deque[Entry] = deque()
+        self._suspects: deque[_Attempt] = deque()
 
     @property
     def running(self) -> int:
@@ -52,15 +53,16 @@ class Dispatcher:
             now = time.monotonic()
             if now - counted > 1:
                 self.workers.tend()
-                self.slots, counted = self.workers.slots(), now
+                threads, counted = self.workers.threads(), now
+                self.slots, self._worker_count = sum(threads), len(threads)
             while self._resting and self._resting[0].due <= now:
                 self._submit(heapq.heappop(self._resting), spread=False)
             # Scenes that wait for a retry keep their place, so an outage does not eat through the archive.
             while unsent and len(self._flying) + len(self._resting) < IN_FLIGHT_PER_SLOT * max(self.slots, 1):
                 self._submit(_Attempt(now, next(entries)), self._may_spread(unsent, count))
                 unsent -= 1
-            if self._suspects and not (unsent or self._flying or self._resting):
-                self._submit(_Attempt(now, self._suspects.popleft(), is_alone=True), spread=False)
+            while self._suspects and not unsent and self._has_room_for(self._suspects[0]):
+                self._submit(self._suspects.popleft(), spread=False)
             try:
                 yield self._land(self._landed.get(timeout=TICK_SECONDS))
             except queue.Empty:
@@ -75,6 +77,15 @@ class Dispatcher:
             future.release()
         self._flying.clear()
 
+    def _has_room_for(self, suspect: _Attempt) -> bool:
+        """Most suspects are bystanders, as when many jobs time out together, so they first get a worker each.
+        One that is blamed again gets the cluster to itself."""
+        if any(attempt.strikes > 1 for attempt in self._flying.values()):
+            return False
+        return len(self._flying) + len(self._resting) < (
+            1 if suspect.strikes > 1 else max(self._worker_count, 1)
+        )
+
     def _may_spread(self, unsent: int, count: int) -> bool:
         """Whether there are threads that would otherwise idle while this scene is at work."""
         slots = self.workers.most_slots or self.slots
@@ -84,6 +95,9 @@ class Dispatcher:
         self._submitted += 1
         key = self._name, self._submitted
         future = self.workers.client.submit(search_scene, attempt.entry, self.orders, spread, key=key)
+        if len(self._flying) == 1:
+            next(iter(self._flying.values())).was_alone = False
+        attempt.was_alone = not self._flying
         self._flying[future] = attempt
         future.add_done_callback(self._landed.put)
 
@@ -96,8 +110,8 @@ class Dispatcher:
             outcome: Outcome = future.result()
         except KilledWorker:
             # dask blames all that the worker held, so the scene may be a bystander.
-            if not attempt.is_alone:
-                self._suspects.append(entry)
+            if not (attempt.strikes and attempt.was_alone):
+                self._suspects.append(replace(attempt, strikes=attempt.strikes + 1))
                 return None
             outcome = Outcome(failure(entry, _KILLER), "lasting")
         except Exception as error:
@@ -108,6 +122,6 @@ class Dispatcher:
             future.release()
         if outcome.fault == "passing" and attempt.retries < self.retries:
             due = time.monotonic() + delay_before(attempt.retries)
-            heapq.heappush(self._resting, _Attempt(due, entry, attempt.retries + 1, attempt.is_alone))
+            heapq.heappush(self._resting, replace(attempt, due=due, retries=attempt.retries + 1))
             return None
         return entry, outcome

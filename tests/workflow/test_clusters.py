@@ -9,7 +9,7 @@ from distributed import Client, SchedulerPlugin, get_task_stream
 from ecflow import EcflowError
 from ecflow.readers import RawArray
 from ecflow.workflow import job_queue
-from tests.workflow.helpers import Project, sabotaged, wait_until
+from tests.workflow.helpers import PATIENCE, Project, sabotaged, wait_until
 
 JOBS = {"cores": 1, "memory": "2GB", "host": "127.0.0.1"}
 
@@ -91,10 +91,9 @@ def test_slurm_grows_replaces_a_cancelled_job_shrinks_and_ends(
             subprocess.run(["scancel", *jobs], check=True)
             wait_until(lambda: not slurm("PENDING,RUNNING,COMPLETING"))
             held.unlink()
-        # A scene may wait behind the held one, so only then is a single job enough.
         elif held.exists() and status.left == 1 and len(jobs) == 1:
             (project.folder / "release").touch()
-        assert status.seconds < 150
+        assert status.seconds < PATIENCE
 
     assert project.run(progress=meddle).done == 3
     assert (most[0], len(cancelled)) == (2, 2)
