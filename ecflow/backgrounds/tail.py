@@ -18,7 +18,7 @@ def estimate_nu(distances: np.ndarray, dimensions: int) -> float:
         return digamma((dimensions + nu) / 2) - digamma(nu / 2) - dimensions / k + per_pixel.mean()
 
     low, high = np.log(np.array(NU_RANGE) - 2)
-    if slope(high) >= 0:
+    if not len(distances) or slope(high) >= 0:
         return NU_RANGE[1]
     if slope(low) <= 0:
         return NU_RANGE[0]

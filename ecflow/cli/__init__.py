@@ -11,7 +11,8 @@ from typing import Annotated, Any
 import typer
 
 from ecflow.cli import commands
-from ecflow.errors import EcflowError, EcflowWarning
+from ecflow.cli.messages import plain_warnings
+from ecflow.errors import EcflowError
 from ecflow.locations import redact
 from ecflow.version import __version__
 
@@ -47,8 +48,7 @@ def build_app(only: str | None = None) -> typer.Typer:
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command and exit: 0 done, 1 some scenes failed, 2 bad input."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
-    with warnings.catch_warnings():
-        _show_warnings_plainly()
+    with plain_warnings():
         try:
             build_app(arguments[0] if arguments else None)(arguments, prog_name="ecflow")
         except (EcflowError, OSError) as error:
@@ -56,17 +56,3 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 raise
             print(f"error: {redact(str(error))}", file=sys.stderr)
             sys.exit(BAD_INPUT)
-
-
-def _show_warnings_plainly() -> None:
-    usual = warnings.showwarning
-    shown: set[str] = set()
-
-    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
-        if not issubclass(category, EcflowWarning):
-            usual(message, category, *where, **more)
-        elif str(message) not in shown:
-            shown.add(str(message))
-            print(f"warning: {message}", file=sys.stderr)
-
-    warnings.showwarning = show

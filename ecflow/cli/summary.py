@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from ecflow.cli.messages import shown
+
 BEST_SHOWN = 5
 
 
@@ -32,7 +34,8 @@ def print_summary(scores: Any, store: str, seconds: float) -> None:
     print(f"  ν (nu)      {float(nu):.1f}")
     print(f"  detectors   {', '.join(scores['detector'].values)}")
     for note in scores.attrs.get("notes", "").splitlines():
-        print(f"  note        {printable(note)}")
+        if note not in shown:
+            print(f"  note        {printable(note)}")
     print(f"Best pixels by {scores['detector'].values[0]}:\n{'row':>8}{'col':>8}{'score':>12}  target")
     for peak in best_pixels(scores["score"].isel(detector=0), BEST_SHOWN):
         print(

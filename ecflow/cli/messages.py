@@ -1,0 +1,28 @@
+"""Warnings as the command shows them: one line each, and each once."""
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from ecflow.errors import EcflowWarning
+
+shown: set[str] = set()
+
+
+@contextlib.contextmanager
+def plain_warnings() -> Iterator[None]:
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if not issubclass(category, EcflowWarning):
+            usual(message, category, *where, **more)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
+    shown.clear()
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield
