@@ -30,6 +30,7 @@ Case = tuple[str, Path, str, Callable[[], np.ndarray | list[np.ndarray]]]
 
 
 def one_pass(path: Path, scheduler: str) -> None:
+    path.touch()  # so that no unpacked copy from an earlier pass is used
     cube = ecflow.open_scene(path)["cube"].data
     cube.map_blocks(lambda block: block[:1, :1, :1].copy(), meta=cube._meta).compute(scheduler=scheduler)
 

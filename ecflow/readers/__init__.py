@@ -3,12 +3,10 @@
 A reader in another package needs `File`, `Scene`, `CubeSource` and perhaps `RawArray`: see docs/formats.md.
 """
 
-import importlib
-from typing import Any
-
 from ecflow.readers.archive import find_scenes, fingerprint, scene_files
 from ecflow.readers.arrays.raw import RawArray
 from ecflow.readers.files import File
+from ecflow.readers.gas import gas_target
 from ecflow.readers.layer import open_layer, target_from_scene
 from ecflow.readers.protocol import Scene
 from ecflow.readers.scene import open_scene
@@ -22,15 +20,10 @@ __all__ = [
     "Scene",
     "find_scenes",
     "fingerprint",
+    "gas_target",
     "open_layer",
     "open_scene",
     "open_targets",
     "scene_files",
     "target_from_scene",
 ]
-
-
-def __getattr__(name: str) -> Any:
-    if name == "gas_target":
-        return importlib.import_module("ecflow.readers.gas").gas_target
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

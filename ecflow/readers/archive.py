@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 import warnings
 
 from ecflow.errors import EcflowError
@@ -33,6 +34,11 @@ _NEVER_SCENES = {
     *(".parquet", ".gpkg", ".log", ".py", ".ipynb", ".zip", ".gz", ".tar"),
 }
 _FEWEST_BANDS = 2
+# Products ship rasters of several bands that are no spectra: geometry, quality, quick looks, uncertainty.
+_ANCILLARY = re.compile(
+    r"(?:^|[_.-])(?:obs|loc|glt|igm|masks?|ql|quicklook|browse|rgb)(?:$|[_.-])", re.IGNORECASE
+)
+_UNCERTAINTY = re.compile(r"[_.-](?:unc|uncert|uncertainty)(?:$|[_.-])", re.IGNORECASE)
 
 
 def scene_files(path: Location, storage_options: StorageOptions = None) -> list[str]:
@@ -110,6 +116,8 @@ def _is_scene(file: File, reader: Reader | None) -> bool:
         return False
     except EcflowError:
         return True
+    if _UNCERTAINTY.search(file.name) or (scene.wavelengths is None and _ANCILLARY.search(file.name)):
+        return False
     return scene.pixels.shape[2] >= _FEWEST_BANDS
 
 

@@ -77,7 +77,7 @@ def read_lines(file: File) -> list[str]:
             f"{file} is binary, in no format of spectra that ecflow reads. Export it as text, or if it is an "
             "ENVI library, put its header beside it."
         )
-    return re.split(r"\r+\n|\r|\n", text.translate(_PLAIN_CHARACTERS))
+    return re.split(r"\r?\r\n|\r|\n", text.translate(_PLAIN_CHARACTERS))
 
 
 def parse_lines(lines: list[str], where: object, first_line: int = 1) -> Grid:

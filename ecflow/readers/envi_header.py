@@ -32,9 +32,10 @@ _BINARY_SUFFIXES = (
     ".hyspex",
     ".cube",
 )
+_TIFF_SUFFIXES = (".tif", ".tiff")
 _OTHER_SUFFIXES = re.compile(
     r"\.(hdr|xml|sta|aux|ovr|enp|csv|tsv|txt|json|geojson|ya?ml|png|jpe?g|tiff?|prj|md|log|kml|qml|roi|zarr|nc|h5"
-    r"|mat|npy|xlsx|html|pdf|zip|bak|md5|sha\d*|parquet|gpkg|vrt)$",
+    r"|mat|npy|xlsx|html|pdf|zip|bak|md5|sha\d*|parquet|gpkg|vrt|sig|sed|asd|asc)$",
     re.IGNORECASE,
 )
 
@@ -48,10 +49,17 @@ def header_of(file: File) -> File | None:
     """The file itself if it is an ENVI header, else the one beside it that describes it."""
     if is_header(file):
         return file
-    if not file.is_file or _OTHER_SUFFIXES.search(file.name):
+    is_tiff = file.suffix in _TIFF_SUFFIXES
+    if not file.is_file or (_OTHER_SUFFIXES.search(file.name) and not is_tiff):
         return None
     names = dict.fromkeys(base + suffix for base in (file.name, file.stem) for suffix in (".hdr", ".HDR"))
-    return next((header for name in names if is_header(header := file.sibling(name))), None)
+    headers = (header for name in names if is_header(header := file.sibling(name)))
+    return next((header for header in headers if describes_tiff(header) == is_tiff), None)
+
+
+def describes_tiff(header: File) -> bool:
+    """ENVI keeps the wavelengths of a TIFF in a header beside it."""
+    return re.search(rb"(?i)file type\s*=\s*(geo)?tiff", header.head) is not None
 
 
 def binary_of(header: File) -> File | None:
@@ -59,7 +67,8 @@ def binary_of(header: File) -> File | None:
     stem = header.stem
     if header.suffix and (bare := header.sibling(stem)).is_file:
         return bare
-    usual = [stem + case for suffix in _BINARY_SUFFIXES[1:] for case in (suffix, suffix.upper())]
+    suffixes = _TIFF_SUFFIXES if describes_tiff(header) else _BINARY_SUFFIXES[1:]
+    usual = [stem + case for suffix in suffixes for case in (suffix, suffix.upper())]
     if not header.is_local and header.sidecars:
         usual = [name for name in usual if name in header.sidecars]
     found = [file for name in usual if (file := header.sibling(name)).is_file] or [
@@ -173,6 +182,11 @@ class Header:
         sizes = {"y": self.integer("lines"), "x": self.integer("samples"), "b": self.integer("bands")}
         if not all(sizes.values()):
             raise EcflowError(f"{self.file} gives 0 for its lines, samples or bands, so it is empty.")
+        if describes_tiff(self.file):
+            from ecflow.readers.arrays.gdal import GdalArray, opened
+
+            with opened(self.binary()) as dataset:
+                return GdalArray(self.binary(), dataset, list(dataset.indexes)), "byx"
         dtype, axes = self._dtype(), self._axes(sizes["b"])
         shape, offset = tuple(sizes[axis] for axis in axes), self.integer("header offset", 0)
         binary = self.binary()

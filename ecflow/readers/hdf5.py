@@ -20,6 +20,7 @@ _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _BOOKKEEPING = {"DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4Coordinates", "_Netcdf4Dimid", "_NCProperties"}
 _LONGEST_TEXT = 2**16
 _DEEPEST = 8
+_NETCDF_DEFAULT_FILL = np.float32(9.9e36)  # just under what NetCDF leaves where nothing was written
 
 
 def is_hdf5(file: File) -> bool:
@@ -94,6 +95,8 @@ def _list(file: File, handle: Any) -> Container:
         if isinstance(node, h5py.Group):
             container.groups[name] = attrs
         elif isinstance(node, h5py.Dataset) and "not a netCDF variable" not in str(attrs.get("NAME")):
+            if node.dtype.kind == "f" and node.fillvalue > _NETCDF_DEFAULT_FILL:
+                attrs.setdefault("_FillValue", node.fillvalue)
             stored = functools.partial(_same, _stored(file, node))
             container.variables[name] = Variable(
                 name, node.shape or (), node.dtype, stored, _dims(node, attrs), attrs

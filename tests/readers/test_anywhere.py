@@ -40,6 +40,8 @@ def archive(tmp_path_factory):
     ]
     products.emit_mask(folder, random_cube((40, 30, 8)) > 0.99)
     raster(folder / "truth.tif", WHOLE[..., :1])
+    raster(folder / "deeper/ENMAP01-QL_PIXELMASK.TIF", WHOLE)
+    envi(folder / "flight_obs_ort", CUBE[..., :11])
     envi(folder / "library", CUBE[..., :1], extra="file type = ENVI Spectral Library", suffix=".sli")
     scipy.io.savemat(folder / "target.mat", {"target": CUBE[0, 0]})
     (folder / "target.csv").write_text("400,0.1\n500,0.2\n")

@@ -79,6 +79,12 @@ def test_coordinates_outrank_a_stale_transform(tmp_path):
     assert geo.locate(open_scene(tmp_path / "a"), 1, 1)[:2] == GRID @ (4.5, 3.5)
 
 
+def test_what_netcdf_left_unwritten_is_no_data(tmp_path):
+    with h5py.File(tmp_path / "a.nc", "w") as file:
+        file.create_dataset("cube", CUBE.shape, "f4", fillvalue=9.96921e36)[1:] = CUBE[1:]
+    assert open_scene(tmp_path / "a.nc")["cube"].isnull().sum() == CUBE[0].size
+
+
 def test_longitudes_and_latitudes_of_a_swath(tmp_path):
     lat, lon = np.indices((9, 7)) + 20.0
     with h5py.File(tmp_path / "a.h5", "w") as file:

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from ecflow import EcflowError, EcflowWarning, geo, open_scene
 from ecflow.readers import File
 from ecflow.readers.arrays import raw
-from tests.readers.products import ENVI_TYPES, braces, envi, random_cube
+from tests.readers.products import ENVI_TYPES, GRID, braces, envi, random_cube, raster
 
 INTERLEAVES = ["bsq", "bil", "bip"]
 UTM = "map info = {{UTM, {}, {}, 500000, 4100000, 2, 3, 11, North, WGS-84, units=Meters, rotation={}}}"
@@ -207,6 +207,16 @@ def test_a_binary_of_the_wrong_size(tmp_path):
 def test_a_faulty_header_is_explained(tmp_path, extra, message):
     with pytest.raises(EcflowError, match=message):
         open_scene(envi(tmp_path / "a", random_cube(), extra=extra))
+
+
+def test_a_tiff_takes_its_bands_from_the_header_that_envi_writes_beside_it(tmp_path):
+    cube = random_cube((4, 5, 2), "i2")
+    header = envi(tmp_path / "a", cube, extra="file type = TIFF\nwavelength = {500, 600}")
+    (tmp_path / "a.img").unlink()
+    for path in (raster(tmp_path / "a.tif", cube, compress="lzw", nodata=cube[0, 0, 0]), header):
+        scene = open_scene(path)
+        np.testing.assert_array_equal(scene["cube"], np.where(cube == cube[0, 0, 0], np.nan, cube))
+        assert list(scene["wavelength"]) == [500, 600] and geo.affine_of(scene) == GRID
 
 
 def test_a_compressed_binary(tmp_path):

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import IO
 
 import numpy as np
+from dask.tokenize import tokenize
 
 from ecflow.errors import EcflowError
 from ecflow.readers.arrays.unpacked import Unpacked
@@ -19,7 +20,7 @@ class Inflated(Unpacked):
     """The stream starts at byte `start` of the file, and the values at byte `skip` of what it inflates to."""
 
     def __init__(self, file: File, start: int, skip: int, shape: tuple[int, ...], dtype: np.dtype) -> None:
-        super().__init__(shape, dtype)
+        super().__init__(shape, dtype, tokenize(file.location, file.stamp(), start, skip, shape, dtype))
         self.file, self.start, self.skip = file, start, skip
         self.end = skip + math.prod(shape) * self.dtype.itemsize
         if self.end > _BEST_RATIO * (file.size - start):

@@ -1,5 +1,6 @@
 """Arrays that cannot be decoded a window at a time, unpacked once a process into a nameless temporary file."""
 
+import pickle
 import tempfile
 import threading
 import uuid
@@ -9,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import IO
 
 import numpy as np
+from dask.tokenize import tokenize
 
 from ecflow.readers.arrays import StoredArray, Window, whole
 from ecflow.readers.arrays.raw import Layout
@@ -36,8 +38,9 @@ class Unpacked(ABC):
 
     blocks: tuple[int, ...] | None = None
 
-    def __init__(self, shape: tuple[int, ...], dtype: np.dtype) -> None:
-        self.shape, self.dtype, self.key = shape, np.dtype(dtype), uuid.uuid4().hex
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype, key: str | None = None) -> None:
+        """Arrays with one `key` share a copy, so it must change whenever the values may have."""
+        self.shape, self.dtype, self.key = shape, np.dtype(dtype), key or uuid.uuid4().hex
 
     @abstractmethod
     def unpack(self, stream: IO[bytes]) -> None:
@@ -66,7 +69,9 @@ class UnpackedPlanes(Unpacked):
     """An array whose compressed blocks each span much of a band. Its axes are reordered to `order`."""
 
     def __init__(self, packed: StoredArray, order: tuple[int, ...]) -> None:
-        super().__init__(tuple(packed.shape[axis] for axis in order), packed.dtype)
+        file = getattr(packed, "file", None)
+        key = tokenize(file.stamp(), pickle.dumps(packed), order) if file else None
+        super().__init__(tuple(packed.shape[axis] for axis in order), packed.dtype, key)
         self.packed, self.order = packed, order
 
     def unpack(self, stream: IO[bytes]) -> None:

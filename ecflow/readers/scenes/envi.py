@@ -3,11 +3,12 @@
 import re
 
 from ecflow.errors import EcflowError, warn
-from ecflow.readers.envi_header import Header, binary_of, header_of, is_header
+from ecflow.readers.envi_header import Header, binary_of, describes_tiff, header_of, is_header
 from ecflow.readers.files import File
 from ecflow.readers.map_info import fit_affine, parse_map_info
 from ecflow.readers.metadata import iso_time
 from ecflow.readers.protocol import NotAScene, Scene
+from ecflow.readers.source import CubeSource
 
 FORMAT = "ENVI"
 
@@ -40,7 +41,24 @@ def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
         notes=header.notes,
     )
     _place(scene, header)
+    if describes_tiff(header.file):
+        _add_tiff_metadata(scene, header)
     return scene
+
+
+def _add_tiff_metadata(scene: Scene, header: Header) -> None:
+    from ecflow.readers.scenes import gdal
+
+    own = gdal.open_scene(header.binary(), None, False)
+    if own.affine is not None:
+        scene.affine, scene.crs = own.affine, own.crs or scene.crs
+    if not any(
+        header.text(key) for key in ("data ignore value", "data gain values", "reflectance scale factor")
+    ):
+        scene.pixels = own.pixels
+    elif isinstance(scene.pixels, CubeSource) and isinstance(own.pixels, CubeSource):
+        scene.pixels.no_data += own.pixels.no_data
+    scene.format = "GeoTIFF with an ENVI header"
 
 
 def _time(header: Header) -> str | None:

@@ -10,7 +10,7 @@ from ecflow.readers.envi_header import Header
 from ecflow.readers.files import File
 from ecflow.readers.metadata import declared_quantity, stated_scale
 from ecflow.readers.spectra import Library, Spectrum
-from ecflow.readers.spectra.headed import fields_of, numeric_body
+from ecflow.readers.spectra.headed import numeric_body
 
 MAX_LIBRARY_VALUES = 50_000_000
 
@@ -63,7 +63,7 @@ def read_plot(file: File, lines: list[str]) -> Library | None:
     ]
     if len(headings) < 2:
         raise EcflowError(f"{file} is an ENVI plot that names no spectra. Export it again.")
-    axis, *labels = fields_of([lines[index] for index in headings]).values()
+    axis, *labels = (lines[index].partition(":")[2].strip(' \t",;') for index in headings)
     start = headings[-1] + 1
     values = numeric_body(parse_lines(lines[start:], file, start + 1), file, columns=len(headings))
     wavelengths = None if re.search("band|index|location", axis, re.IGNORECASE) else values[:, 0]
