@@ -106,10 +106,10 @@ def make_archive(folder):
 
     nm = np.arange(2122.0, 2488, 7.4)
     write_spectrum(folder / "emit" / "methane.csv", "methane", nm, absorption(nm))
-    down, across = np.mgrid[:400, :24]
+    down, across = np.mgrid[:1280, :16]
     plume = PLUME[2] * np.exp(-((down - PLUME[0]) ** 2 + (across - PLUME[1]) ** 2) / 4)
     for number, amount in enumerate((plume, 0 * plume), 1):
-        radiance = 4 * ground(400, 24, nm, 10 + number) * np.exp(amount[..., None] * absorption(nm))
+        radiance = 4 * ground(*down.shape, nm, 10 + number) * np.exp(amount[..., None] * absorption(nm))
         write_emit(
             folder / "emit" / f"EMIT_L1B_RAD_001_example_{number}.nc", radiance, nm, -104 + number / 20, 32
         )

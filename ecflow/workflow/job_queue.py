@@ -101,7 +101,8 @@ def job_options(settings: Cluster, logs: str, scheduler: dict[str, Any]) -> dict
         "walltime": settings.walltime,
         "queue": settings.queue,
         "account": settings.account,
-        "interface": settings.interface,
+        # None would take the interface in dask's own settings, which cannot go with a host.
+        "interface": "" if settings.host else settings.interface,
         "job_name": "ecflow",
         "python": shlex.quote(sys.executable),
         "job_extra_directives": [*log_lines, *settings.directives],

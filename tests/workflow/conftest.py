@@ -44,7 +44,8 @@ def slurm(monkeypatch):
         command = ["squeue", "--noheader", "--format=%i", f"--states={state}"]
         return subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
 
-    return jobs
+    with dask.config.set({"jobqueue.slurm.interface": "lo"}):
+        yield jobs
 
 
 @pytest.fixture

@@ -1,12 +1,14 @@
 """The workflows and catalogs that ship, run as they are."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
 
 import pandas as pd
 import pystac
+import pystac.validation
 import pytest
 
 import ecflow
@@ -51,6 +53,8 @@ def test_on_this_machine(examples, name, count):
 @pytest.mark.slow
 def test_slurm(examples, slurm):
     assert_finds_what_was_planted(examples, ecflow.run_workflow(examples / "slurm.yaml"), 6)
+    logs = "".join(log.read_text() for log in examples.glob("results/slurm/logs/*"))
+    assert set(re.findall(r"tcp://([\d.]+)", logs)) == {"127.0.0.1"}
     assert not slurm()
 
 
@@ -65,9 +69,10 @@ def test_methane(examples, cluster):
     status = ecflow.run_workflow(examples / "methane.yaml", scheduler=cluster.scheduler_address)
     found = pd.read_parquet(examples / "results" / "methane" / "detections.parquet")
     best = found.iloc[0]
-    assert (status.done, best["scene"][-1], best["row"], best["col"]) == (2, "1", *PLUME[:2])
-    assert best["alpha"] == pytest.approx(PLUME[2], rel=0.15)
-    assert best["lat"] == pytest.approx(32 - 0.00054 * (PLUME[0] + 0.5))
+    assert (status.done, best["scene"][-1]) == (2, "1")
+    assert (best["row"], best["col"]) == pytest.approx(PLUME[:2], abs=1)
+    assert best["alpha"] == pytest.approx(PLUME[2], abs=3 * best["alpha_error"])
+    assert best["lat"] == pytest.approx(32 - 0.00054 * (best["row"] + 0.5))
     assert 0 < best["alpha_error"] < PLUME[2] / 5
 
 

@@ -4,6 +4,7 @@ from datetime import UTC, datetime
 
 import pandas as pd
 import pystac
+import pystac.validation
 import pytest
 
 import ecflow
