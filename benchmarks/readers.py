@@ -123,9 +123,7 @@ def measure(
     name: str, path: Path, library: str, peer: Callable[[], np.ndarray | list[np.ndarray]]
 ) -> list[str]:
     jobs = (peer, lambda: to_physical(peer(), name), lambda: one_pass(path, "synchronous"))
-    stored, physical, ours = best_times(*jobs, repeats=1)
-    if stored < 0.3:  # quick reads are the noisy ones
-        stored, physical, ours = best_times(*jobs, repeats=5)
+    stored, physical, ours = best_times(*jobs, repeats=2 if "deflated" in name else 4)
     _, peak = run_measured([sys.executable, "-W", "ignore", "-c", PASS, path])
     return [name, library, f"{ours:.2f}", f"{ours / stored:.2f}×", f"{ours / physical:.2f}×", f"{peak:.0f}"]
 

@@ -19,7 +19,7 @@ PixelMask = Callable[[slice, slice], np.ndarray]
 
 # The most that all bands of one native block may take in memory.
 LARGEST_STACK_BYTES = 256 * 2**20
-_SLAB_VALUES = 2**17  # converted at a time, so that every step after the first finds them in cache
+_SLAB_VALUES = 2**19  # converted at a time, so that every step after the first finds them in cache
 
 
 class CubeSource(PixelSource):
@@ -76,9 +76,7 @@ class CubeSource(PixelSource):
         if same_type and not self.no_data and self.gain is None and self.offset is None:
             return self.array.read(window)
         gain, offset = (self._spread(factor, bands, shape) for factor in (self.gain, self.offset))
-        # A narrow window is mapped, which pays only in larger pieces.
-        slab_values = _SLAB_VALUES * (1 if shape[-1] == self.array.shape[-1] else 4)
-        depth = max(1, slab_values // math.prod(shape[1:]))
+        depth = min(shape[0], max(1, _SLAB_VALUES // math.prod(shape[1:])))
         slabs = [slice(start, min(start + depth, shape[0])) for start in range(0, shape[0], depth)]
         with contextlib.ExitStack() as stack, np.errstate(over="ignore", invalid="ignore"):
             if isinstance(self.array, RawArray) and self.array.file.is_local:

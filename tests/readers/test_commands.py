@@ -16,6 +16,8 @@ def test_info_describes_every_real_file_or_gives_the_reason(cli, data):
     reasons = {"emit_mask": "mask file", "emit_obs": "geometry", "mag1c_ch4": "gas"}
     reasons |= dict.fromkeys(["splib07_fwhm_asdng", "splib07_wavelengths_asd"], "not a spectrum")
     for path in data.glob("*/*"):
+        if path.suffix == ".hdr" and path.parent.name != "headers":
+            continue  # its binary stands for both
         run, reason = cli("info", path), "binary" if path.parent.name == "headers" else reasons.get(path.stem)
         assert (
             (run.status == 2 and reason in run.err) if reason else (run.status == 0 and "bands" in run.out)

@@ -67,9 +67,10 @@ def test_the_graph_holds_a_small_source_under_a_steady_name(tmp_path, no_compute
 
 
 @pytest.mark.parametrize("interleave", INTERLEAVES)
-def test_no_data_is_tested_before_gain_offset_and_scale(tmp_path, interleave):
+def test_no_data_is_tested_before_gain_offset_and_scale(tmp_path, monkeypatch, interleave):
+    monkeypatch.setattr("ecflow.readers.source._SLAB_VALUES", 40)  # several slabs a window
     cube, gain, offset = random_cube(dtype="i2"), np.arange(1, 7), np.arange(6) / 2
-    cube[2, 3, 0], cube[4, 4, 2] = -99, -33 - 1
+    cube[2, 3, 0], cube[4, 4, 2] = -99, -34
     extra = f"data gain values = {braces(gain)}\ndata offset values = {braces(offset)}\n"
     scene = open_scene(
         envi(

@@ -80,12 +80,11 @@ def test_a_store_of_scores_lies_in_the_right_place(scene, tmp_path):
     ecflow.write(result, store)
     reopened = ecflow.open_scores(store)
     np.testing.assert_allclose(geo.locate(reopened, 2, 3), geo.locate(scene, 3, 4), 1e-12)
-    expected, text = geo.affine_of(part), geo.virtual_raster(reopened, "score")
+    expected, virtual = geo.affine_of(part), store / "score/map.vrt"
     if expected:
         assert xr.open_zarr(store, decode_coords="all")["score"].rio.transform().almost_equals(expected, 1e-6)
-    if text:
-        (store / "score/map.vrt").write_text(text)
-    name = store / "score/map.vrt" if text else f'ZARR:"{store}":/score'
+    is_north_up = expected is not None and not expected.b
+    name = virtual if not is_north_up else f'ZARR:"{store}":/score'
     with warnings.catch_warnings(action="ignore"), rasterio.open(name) as peer:
         np.testing.assert_array_equal(peer.read(), reopened["score"].values.reshape(4, 8, 6))
         if expected:
