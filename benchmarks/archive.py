@@ -22,7 +22,7 @@ SMALL, MEDIUM = (64, 64, 32), (256, 512, 224)
 EMIT = (1280, 1242, 285)
 # The part of an EMIT scene that is searched: whole columns, as the columnwise background needs.
 EMIT_COLUMNS = 207
-JOBS = {2_000: (64, 256), 100_000: (256, 2048)}  # scenes, and the cores to size them for
+JOBS = {2_000: (16, 128), 100_000: (128, 1024)}  # scenes, and the cores to size them for
 SOLID = {"detectors": ["ec-2spade", "ace"]}
 
 
@@ -33,17 +33,18 @@ class Measured:
     coordinator_mb: float
     worker_mb: float
     scene_seconds: float
+    coordinator_cpu: float
 
 
 def run(folder: Path, name: str, scenes: str, workers: int, **settings: object) -> Measured:
     """The real command, as a user runs it. The client and the scheduler are its one process."""
     workflow = {"version": 1, "scenes": scenes, "output": name, "cluster": {"workers": workers}, **settings}
     (folder / f"{name}.yaml").write_text(yaml.safe_dump(workflow))
-    start, own, child = time.perf_counter(), 0, 0
+    start, own, child, cpu = time.perf_counter(), 0, 0, 0.0
     with psutil.Popen([*ECFLOW, "run", folder / f"{name}.yaml"], stdout=subprocess.DEVNULL) as process:
         while True:
             try:
-                own = max(own, peak_bytes(process))
+                own, cpu = max(own, peak_bytes(process)), sum(process.cpu_times()[:2])
                 child = max([child, *map(peak_bytes, process.children())])
                 status = process.wait(0.25)
                 break
@@ -57,7 +58,7 @@ def run(folder: Path, name: str, scenes: str, workers: int, **settings: object) 
         [(folder / name / "records" / f"{scene}.json").stat().st_mtime for scene in table["scene"]]
     )
     searching = ends.max() - (ends - table["seconds"]).min()
-    return Measured(seconds, searching, own / 1e6, child / 1e6, table["seconds"].min())
+    return Measured(seconds, searching, own / 1e6, child / 1e6, table["seconds"].min(), cpu)
 
 
 def peak_bytes(process: psutil.Process) -> int:
@@ -75,18 +76,22 @@ def copies(folder: Path, name: str, header: Path, count: int) -> str:
     return f"{name}/*.hdr"
 
 
-def many_small_scenes(folder: Path) -> None:
+def many_small_scenes(folder: Path) -> float:
+    """Returns the seconds that each scene costs the one process that hands them out."""
     header, settings = write_envi(folder / "small", SMALL), {"targets": "small.csv", "detect": SOLID}
     globs = {count: copies(folder, f"small-{count}", header, count) for count in (50, 500)}
     few, many = (run(folder, f"out-{count}", globs[count], 2, **settings) for count in globs)
     again = run(folder, "out-500", globs[500], 2, **settings)
+    dispatch = (many.coordinator_cpu - few.coordinator_cpu) / 450
     rows = [
         ("50 scenes", f"{few.seconds:.1f} s", f"{few.coordinator_mb:.0f} MB"),
         ("500 scenes", f"{many.seconds:.1f} s", f"{many.coordinator_mb:.0f} MB"),
         ("500 scenes again, all done", f"{again.seconds:.1f} s", f"{again.coordinator_mb:.0f} MB"),
         ("each further scene, on one worker", f"{2 * (many.seconds - few.seconds) / 450:.3f} s", ""),
+        ("of which in the client and scheduler", f"{dispatch:.3f} s", ""),
     ]
     publish("archive-small", ("Run", "Time", "Peak memory of client and scheduler"), rows)
+    return dispatch
 
 
 def one_worker_or_two(folder: Path) -> None:
@@ -104,7 +109,7 @@ def one_worker_or_two(folder: Path) -> None:
     publish("archive-workers", ("Span", "One worker", "Two workers", "Speed-up"), rows)
 
 
-def emit_jobs(folder: Path) -> None:
+def emit_jobs(folder: Path, dispatch: float) -> None:
     rows, columns, bands = EMIT
     nm, scale = np.linspace(381, 2493, bands), columns / EMIT_COLUMNS
     cube = spectra(rows * EMIT_COLUMNS, bands).reshape(rows, EMIT_COLUMNS, bands)
@@ -123,7 +128,9 @@ def emit_jobs(folder: Path) -> None:
         stored = sum(file.stat().st_size for file in (folder / f"emit-out-{number}").glob("scenes/**/*"))
         seconds, size = found.scene_seconds * scale, stored / 2 * scale
         costs.append((label, f"{seconds:.1f} s", f"{found.worker_mb:.0f} MB", f"{size / 1e6:.0f} MB"))
-        jobs += [job_row(label, count, cores, seconds, size) for count in JOBS for cores in JOBS[count]]
+        jobs += [
+            job_row(label, count, cores, seconds, size, dispatch) for count in JOBS for cores in JOBS[count]
+        ]
         shutil.rmtree(folder / f"emit-out-{number}")
         guess = ecflow.run_workflow(folder / f"emit-out-{number}.yaml", dry_run=True)
         pairs = (guess.seconds, found.seconds), (guess.worker_bytes / 1e6, found.worker_mb)
@@ -134,9 +141,11 @@ def emit_jobs(folder: Path) -> None:
     publish("archive-dry-run", ("Estimated / measured", "Seconds", "Worker's MB", "Output MB"), checks)
 
 
-def job_row(label: str, count: int, cores: int, seconds: float, size: float) -> tuple[str, ...]:
+def job_row(
+    label: str, count: int, cores: int, seconds: float, size: float, dispatch: float
+) -> tuple[str, ...]:
     hours, read = count * seconds / 3600, count * math.prod(EMIT) * 4
-    minutes = 60 * hours / cores
+    minutes = max(math.ceil(count / cores) * seconds, count * dispatch) / 60
     pace = f"{read / 1e12:,.1f} TB, at {read / 1e9 / (60 * minutes):,.0f} GB/s"
     return (
         label,
@@ -187,7 +196,7 @@ def coordinator(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = (many_small_scenes, one_worker_or_two, emit_jobs, coordinator)
-    for part in [part for part in parts if part.__name__ in sys.argv] or parts:
-        with scratch() as place:
-            part(place)
+    with scratch() as place:
+        emit_jobs(place, dispatch=many_small_scenes(place))
+        one_worker_or_two(place)
+        coordinator(place)

@@ -10,6 +10,7 @@ import sys
 import time
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 from distributed import Adaptive
 from distributed.core import Status
@@ -27,12 +28,18 @@ _SUBMIT = {"slurm": "sbatch", "pbs": "qsub"}
 
 
 def check_queue(cluster: Cluster) -> None:
-    require("dask_jobqueue", "hpc", f"A {cluster.kind} cluster")
+    _import_jobqueue(cluster)
     if not shutil.which(_SUBMIT[cluster.kind]):
         raise EcflowError(
             f"cluster: {_SUBMIT[cluster.kind]} is not on the PATH, so this machine cannot submit to "
             f"{cluster.kind}. Run on a login node, or choose the kind local."
         )
+
+
+def _import_jobqueue(cluster: Cluster) -> Any:
+    """Left alone, its import makes Ctrl-C a silent exit with status 0, and fails outside the main thread."""
+    with mock.patch("signal.signal"):
+        return require("dask_jobqueue", "hpc", f"A {cluster.kind} cluster")
 
 
 class JobQueue:
@@ -41,7 +48,7 @@ class JobQueue:
     ) -> None:
         self.settings, self.logs, self.scenes_left = settings, logs, scenes_left
         self.failures, self.last_failure = 0, ""
-        jobqueue = require("dask_jobqueue", "hpc", f"A {settings.kind} cluster")
+        jobqueue = _import_jobqueue(settings)
         kind = jobqueue.SLURMCluster if settings.kind == "slurm" else jobqueue.PBSCluster
         os.makedirs(logs, exist_ok=True)
         try:

@@ -71,7 +71,7 @@ def test_methane(examples, cluster):
     best = found.iloc[0]
     assert (status.done, best["scene"][-1]) == (2, "1")
     assert (best["row"], best["col"]) == pytest.approx(PLUME[:2], abs=1)
-    assert best["alpha"] == pytest.approx(PLUME[2], abs=3 * best["alpha_error"])
+    assert best["alpha"] == pytest.approx(PLUME[2], abs=3 * float(best["alpha_error"]))
     assert best["lat"] == pytest.approx(32 - 0.00054 * (best["row"] + 0.5))
     assert 0 < best["alpha_error"] < PLUME[2] / 5
 
