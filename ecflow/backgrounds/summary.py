@@ -11,6 +11,9 @@ from ecflow.backgrounds.tail import estimate_nu
 from ecflow.backgrounds.whitening import Whitener
 from ecflow.errors import EcflowError, warn
 
+# Values that mark no data in files that forget to say so.
+USUAL_FILLS = (-9999.0, -999.0, -32768.0, -32767.0, float(np.finfo(np.float32).min))
+
 
 @dataclass(frozen=True)
 class Summary:
@@ -43,6 +46,7 @@ class Summary:
                 f"{survey.present - count} of {survey.present} pixels lack a value in some band and are not "
                 "scored. Leave out the bands with gaps (bands, or good_band) to keep them."
             )
+        _warn_of_fill(survey)
         summary = cls(candidates, tally.moments, Sample.join(tally.samples).ordered())
         summary = summary.within(_spread(candidates, survey.varying)).without_flat_bands()
         dropped = np.flatnonzero(candidates & ~summary.used)
@@ -86,6 +90,15 @@ class Summary:
         weights = [(part.moments.count, nu) for part in parts if (nu := part.with_nu().nu) is not None]
         nu = sum(n for n, _ in weights) / sum(n / nu for n, nu in weights) if weights else None
         return Summary(parts[0].used, moments, None, nu)
+
+
+def _warn_of_fill(survey: Survey) -> None:
+    for fill in USUAL_FILLS:
+        if np.mean(survey.low[survey.varying] == fill) > 0.5:
+            warn(
+                f"The least value in most bands is exactly {fill:g}, which looks like no data but is not declared "
+                "so, and would spoil the background. Declare it (in ENVI: data ignore value), or mask those pixels."
+            )
 
 
 def _spread(among: np.ndarray, flags: np.ndarray) -> np.ndarray:

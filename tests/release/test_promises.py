@@ -2,8 +2,6 @@
 
 import json
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -73,7 +71,7 @@ def test_a_version_1_workflow_and_catalog_run(old):
 
 
 def test_help_loads_no_heavy_library():
-    script = "import sys, atexit, ecflow.cli; atexit.register(lambda: print(*sys.modules)); ecflow.cli.main(['--help'])"loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
+    script = "import sys, atexit, ecflow.cli; atexit.register(lambda: print(*sys.modules)); ecflow.cli.main()"
     assert {"detect", "ecflow.cli"} <= loaded
     assert not loaded & {
         "numba",
