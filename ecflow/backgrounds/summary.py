@@ -49,10 +49,10 @@ class Summary:
         _warn_of_fill(survey)
         summary = cls(candidates, tally.moments, Sample.join(tally.samples).ordered())
         summary = summary.within(_spread(candidates, survey.varying)).without_flat_bands()
-        dropped = np.flatnonzero(candidates & ~summary.used)
+        dropped = np.flatnonzero(candidates & ~summary.used) + 1
         if len(dropped):
             listed = ", ".join(map(str, dropped[:12])) + (", …" if len(dropped) > 12 else "")
-            warn(f"Dropped {len(dropped)} empty or constant band(s): {listed} (counted from 0).")
+            warn(f"Dropped {len(dropped)} empty or constant band(s): {listed} (counted from 1).")
         return summary
 
     def within(self, bands: np.ndarray) -> "Summary":

@@ -40,7 +40,8 @@ def build_app(only: str | None = None) -> typer.Typer:
     app.callback()(_root)
     names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
     for name in [only] if only in names else names:
-        app.command(name)(importlib.import_module(f"{commands.__name__}.{name}").command)
+        command = importlib.import_module(f"{commands.__name__}.{name}").command
+        app.command(name, short_help=command.__doc__.splitlines()[0])(command)
     return app
 
 

@@ -163,7 +163,7 @@ def check_same_bands(first: Scene, second: Scene, both: str) -> None:
     if ours is not None and theirs is not None and (np.abs(ours - theirs) > SAME_BAND).any():
         band = int(np.nanargmax(np.abs(ours - theirs)))
         raise EcflowError(
-            f"{both} have other bands: band {band} is at {ours[band]:.2f} and {theirs[band]:.2f} nm. {remedy}"
+            f"{both} have other bands: band {band + 1} is at {ours[band]:.2f} and {theirs[band]:.2f} nm. {remedy}"
         )
     quantities = {scene.frame.attrs.get("quantity") or "" for scene in (first, second)} - {""}
     if len(quantities) > 1:

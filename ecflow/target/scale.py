@@ -36,7 +36,9 @@ def scale_warning(
             "The scores are then wrong: rescale the target, or take it from a pixel of the scene."
         )
     fades = _fall(mean[None])[0]
-    wrong = (peaks <= _FRACTION) & (_fall(spectra) < fades / 2)
+    # Field spectra run wild in the water bands and at their ends, so judge by the bulk of the values.
+    fractional = np.percentile(spectra, 85, axis=1) <= _FRACTION
+    wrong = fractional & (_fall(spectra.clip(-_FRACTION, _FRACTION)) < fades / 2)
     if fades > 3 and mean.max() > 2 * _FRACTION and wrong.any():
         return (
             f"The values of {some(names, wrong)} look like reflectance, but the scene fades with wavelength as "

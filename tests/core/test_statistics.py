@@ -184,3 +184,10 @@ def test_masked_arrays_and_fill_values_are_no_data():
     with warnings.catch_warnings(action="error", category=EcflowWarning):
         for scene in (np.ma.masked_equal(cube, -9999), filled):
             assert_moments(ecflow.statistics(scene).compute(), cube.reshape(-1, 4)[1:])
+
+
+def test_an_undeclared_fill_value_is_pointed_out():
+    cube, _ = make_cube(7, 9, 4)
+    cube[0, :3] = -9999
+    with pytest.warns(EcflowWarning, match="exactly -9999"):
+        ecflow.statistics(cube).compute()

@@ -182,3 +182,16 @@ def test_real_scenes_raise_no_alarm_at_their_own_pixels_but_do_at_reflectance_on
         assert "radiance" in scale_warning(
             [name], values[:, used], pixels.mean(axis=0)[used], pixels.std(axis=0)[used]
         )
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["svc_decimal_comma.sig", "darwin.sed", "asd_export.txt", "berlin_library.sli", "share2012_red_felt.txt"],
+)
+def test_real_reflectance_on_undeclared_radiance_is_named(data, name):
+    scene, targets = (
+        ecflow.open_scene(data / "cubes" / "avng_rdn_topo"),
+        ecflow.open_targets(data / "spectra" / name),
+    )
+    with pytest.warns(ecflow.EcflowWarning, match="radiance"):
+        ecflow.detect(scene, targets[:1], detectors="mf").compute()

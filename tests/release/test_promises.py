@@ -72,6 +72,7 @@ def test_a_version_1_workflow_and_catalog_run(old):
 
 def test_help_loads_no_heavy_library():
     script = "import sys, atexit, ecflow.cli; atexit.register(lambda: print(*sys.modules)); ecflow.cli.main()"
+    loaded = set(subprocess.check_output([sys.executable, "-c", script, "--help"], text=True).split())
     assert {"detect", "ecflow.cli"} <= loaded
     assert not loaded & {
         "numba",
