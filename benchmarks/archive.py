@@ -146,7 +146,7 @@ def job_row(
 ) -> tuple[str, ...]:
     hours, read = count * seconds / 3600, count * math.prod(EMIT) * 4
     minutes = max(math.ceil(count / cores) * seconds, count * dispatch) / 60
-    pace = f"{read / 1e12:,.1f} TB, at {read / 1e9 / (60 * minutes):,.0f} GB/s"
+    pace = f"{read / 1e12:,.1f} TB, at {read / 1e9 / (60 * minutes):,.1f} GB/s"
     return (
         label,
         f"{count:,}",

@@ -27,7 +27,10 @@ WORKER_SETTINGS = {
     "distributed.worker.memory.pause": False,
     "distributed.worker.profile.enabled": False,
 }
+# dask's own value makes glibc hand back every freed block, and faulting them in again nearly doubles the time.
+WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": 128 * 2**20, "MALLOC_MMAP_THRESHOLD_": 32 * 2**20}
 _SETTINGS = WORKER_SETTINGS | {
+    **{f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in WORKER_ENVIRONMENT.items()},
     # By default a task may kill four workers. The dispatcher gives suspects a trial of their own instead.
     "distributed.scheduler.allowed-failures": 1,
     "distributed.admin.system-monitor.log-length": 100,

@@ -16,7 +16,7 @@ from distributed import Adaptive
 from distributed.core import Status
 
 from ecflow.errors import EcflowError, require
-from ecflow.workflow.clusters import LOOPBACK, WORKER_SETTINGS
+from ecflow.workflow.clusters import LOOPBACK, WORKER_ENVIRONMENT, WORKER_SETTINGS
 from ecflow.workflow.schema import Cluster
 
 ADAPT_SECONDS = 1.0
@@ -98,6 +98,7 @@ def job_options(settings: Cluster, logs: str, scheduler: dict[str, Any]) -> dict
     exports = [
         f"export DASK_{key.upper().replace('.', '__')}={value}" for key, value in WORKER_SETTINGS.items()
     ]
+    exports += [f"export {name}={value}" for name, value in WORKER_ENVIRONMENT.items()]
     worker = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
     worker += ["--host", LOOPBACK] if settings.host in (LOOPBACK, "localhost") else []
     more = dict(settings.options)

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import time
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -24,6 +25,7 @@ SNAPSHOT_SECONDS = 1.0
 # The table of statuses grows with the archive; this is the most of the run's time that goes to it.
 TABLE_SHARE = 0.02
 STOP_SECONDS = 10.0
+PACE_ROUNDS = 5
 FAILURES_SHOWN = WARNINGS_SHOWN = 20
 
 Listener = Callable[[Status], None]
@@ -43,7 +45,7 @@ class Run:
         self.activity, self.reused, self.running = "", 0, 0
         self.failures: dict[str, str] = {}
         self._warned: set[str] = set()
-        self._working_since: float | None = None
+        self._lately: deque[tuple[float, int]] = deque()  # moments, with the scenes left at each
         self._next_snapshot = self._next_table = 0.0
 
     def execute(self) -> Status:
@@ -96,8 +98,8 @@ class Run:
                         self._settle(entry, outcome.record)
                         if outcome.fault == "no space":
                             raise OutOfSpace(archive)
-                    if dispatcher.slots and self._working_since is None:
-                        self._working_since = time.monotonic()
+                    if landed or (dispatcher.slots and not self._lately):
+                        self._note_pace(dispatcher.slots)
                     self.running = dispatcher.running
                     self._report("searching" if dispatcher.slots else "waiting for workers")
             except BaseException:
@@ -119,10 +121,17 @@ class Run:
                 self.failures[entry.id] = record.error
             patiently(partial(record.write, self.output), self.archive.workflow.retries)
 
+    def _note_pace(self, slots: int) -> None:
+        """The time left goes by the last few rounds: the first is slow, and the cluster may have grown."""
+        self._lately.append((time.monotonic(), self.ledger.left))
+        while len(self._lately) > PACE_ROUNDS * max(slots, 2) + 1:
+            self._lately.popleft()
+
     def _status(self, state: Any = "running") -> Status:
         ledger, now = self.ledger, time.monotonic()
-        settled = ledger.total - ledger.left - self.reused
-        pace = (now - self._working_since) / settled if settled and self._working_since else None
+        pace = None
+        if self._lately and (settled := self._lately[0][1] - ledger.left):
+            pace = (now - self._lately[0][0]) / settled
         return Status(
             self.output,
             state,
