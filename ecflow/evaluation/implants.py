@@ -10,7 +10,6 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from ecflow.errors import EcflowError
-from ecflow.evaluation.roc import Roc
 from ecflow.findings.census import COARSE, FINE, Histogram
 from ecflow.findings.fold import Chunk, Fold, by_map
 
@@ -87,10 +86,8 @@ def sweep_rates(histograms: np.ndarray, rocs: np.ndarray, pfa: float) -> np.ndar
     swept = np.moveaxis(histograms[SWEPT], 0, -1)
     rates = np.empty(swept.shape)
     for index in np.ndindex(rocs.shape):
-        roc: Roc = rocs[index]
-        rates[index] = [
-            present.above(float(roc.threshold_at(pfa))) / present.count for present in swept[index]
-        ]
+        threshold = rocs[index].threshold_at(pfa)
+        rates[index] = [present.above(threshold) / present.count for present in swept[index]]
     return rates
 
 

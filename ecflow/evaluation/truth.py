@@ -3,7 +3,6 @@
 import itertools
 from dataclasses import dataclass
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import dask.array as da
@@ -32,7 +31,7 @@ class Truth:
     def of(cls, layer: da.Array, halo: Any) -> "Truth":
         from scipy.ndimage import maximum_filter
 
-        if not isinstance(halo, Integral) or not 0 <= halo <= MAX_HALO:
+        if not isinstance(halo, int | np.integer) or not 0 <= halo <= MAX_HALO:
             raise EcflowError(
                 f"halo is a radius in pixels, from 0 to {MAX_HALO} (2 for 5 × 5), not {halo!r}."
             )

@@ -78,7 +78,9 @@ class Fold:
             roots.append(parts[0])
         name = f"fold-{token}"
         tasks[name] = Task(name, _paired, DataNode(None, list(leading.values())), List(*roots))
-        lazy = [array for array in (*arrays.values(), *self.numbers) if isinstance(array, da.Array)]
+        lazy: list[Any] = [
+            array for array in (*arrays.values(), *self.numbers) if isinstance(array, da.Array)
+        ]
         return Delayed(name, HighLevelGraph.from_collections(name, tasks, lazy))
 
 
@@ -95,7 +97,7 @@ def compute(*lazy: Any) -> tuple[Any, ...]:
 
 def by_map(records: Sequence[tuple[tuple[slice, ...], Sequence[Any]]]) -> dict[tuple[int, ...], Any]:
     """From a fold whose records are lists, with an item for each map in C order: those items by index."""
-    found = {}
+    found: dict[tuple[int, ...], Any] = {}
     for region, items in records:
         indices = itertools.product(*(range(part.start, part.stop) for part in region))
         found.update(zip(indices, items, strict=True))

@@ -17,6 +17,8 @@ class Objects:
     # The pixels through which a piece may yet join another, and the piece that each belongs to.
     rim: np.ndarray
     rim_owner: np.ndarray
+    # The chunks follow each other in reading order, and cover these rows from side to side.
+    whole_rows: tuple[int, int] = (0, 0)
 
     @classmethod
     def of_pixels(cls, pixels: Pixels, width: int) -> "Objects":
@@ -31,7 +33,8 @@ class Objects:
         rows, columns = np.divmod(found.rim, width)
         bottom, right = chunk.top + scores.shape[0] - 1, chunk.left + scores.shape[1] - 1
         outer = (rows == chunk.top) | (rows == bottom) | (columns == chunk.left) | (columns == right)
-        return cls(found.peaks, found.sizes, found.rim[outer], found.rim_owner[outer])
+        whole_rows = bottom + 1 if chunk.left else chunk.top, bottom + 1 if right == width - 1 else chunk.top
+        return cls(found.peaks, found.sizes, found.rim[outer], found.rim_owner[outer], whole_rows)
 
     @classmethod
     def merge(cls, parts: list["Objects"], width: int) -> "Objects":
@@ -42,7 +45,10 @@ class Objects:
             np.concatenate([part.rim for part in parts]),
             np.concatenate([part.rim_owner + offset for part, offset in zip(parts, offsets, strict=True)]),
         )
-        return pieces.joined(width)
+        found, rows = pieces.joined(width), pieces.rim // width
+        first, stop = parts[0].whole_rows[0], parts[-1].whole_rows[1]
+        unsettled = (rows <= first) | (rows >= stop - 1)
+        return cls(found.peaks, found.sizes, found.rim[unsettled], found.rim_owner[unsettled], (first, stop))
 
     def joined(self, width: int) -> "Objects":
         """With the pieces whose rims touch made one. Of equal peaks, the first in reading order counts."""

@@ -184,7 +184,7 @@ def _calibrate(
 
 def _label(thresholds: np.ndarray, width: int, chunk: Chunk) -> list[Objects]:
     own = thresholds[chunk.region[:2]]
-    return [Objects.of_chunk(chunk, index, own[index], width) for index in np.ndindex(own.shape)]
+    return [Objects.of_chunk(chunk, index, float(own[index]), width) for index in np.ndindex(own.shape)]
 
 
 def _merge_objects(width: int, parts: list[list[Objects]]) -> list[Objects]:

@@ -239,8 +239,9 @@ class _Ladder:
         bar = evidence.max() - _HOPELESS
         unchecked = np.ones(evidence.shape, bool)
         while (check := unchecked & (evidence > bar)).any():
+            hypothesis, shape = np.nonzero(check)
             evidence[check] -= self._shortfall(
-                np.cumsum(np.r_[0, gaps]), *np.nonzero(check), np.exp(log_b[check])
+                np.cumsum(np.r_[0, gaps]), hypothesis, shape, np.exp(log_b[check])
             )
             unchecked &= ~check
             bar = evidence[~unchecked].max() - _HOPELESS

@@ -34,7 +34,7 @@ def ideal_tails(survey: Survey) -> dict[tuple[str, str], dict[str, Tail]]:
     values, vectors = np.linalg.eigh(result["covariance"].values[np.ix_(used, used)])
     rng = np.random.default_rng(0)
     gaussian = rng.standard_normal((_SIDE, _SIDE, len(mean))) @ (vectors * np.sqrt(values.clip(0))).T
-    laws = {"Gaussian": 1.0}
+    laws = {"Gaussian": np.ones(1)}
     if np.isfinite(nu):
         laws[f"t, ν = {nu:.3g}"] = np.sqrt((nu - 2) / rng.chisquare(nu, (_SIDE, _SIDE, 1)))
     tails: dict[tuple[str, str], dict[str, Tail]] = {}

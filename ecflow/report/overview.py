@@ -44,7 +44,8 @@ class Composite:
 
     @classmethod
     def of(cls, scene: Scene, used: np.ndarray | None = None, rgb: Any = None) -> "Composite":
-        bands, caption = _choose_bands(scene, _live_bands(scene) if used is None else used, rgb)
+        live = _live_bands(scene)
+        bands, caption = _choose_bands(scene, live if used is None else live | used, rgb)
         step = step_for(scene.shape)
         sample = _read_thinned(scene.cube, step, bands)
         shown = sample[_has_data(sample)]
@@ -94,12 +95,14 @@ def _live_bands(scene: Scene) -> np.ndarray:
     good, middle = scene.candidates(None), scene.shape[0] // 2
     left = max(0, scene.shape[1] // 2 - 256)
     row = read_window(scene.cube, slice(middle, middle + 1), slice(left, left + 512))[0]
-    live = good & (np.fmax.reduce(row) > np.fmin.reduce(row))
-    return live if live.any() else good
+    return good & (np.fmax.reduce(row) > np.fmin.reduce(row))
 
 
 def _choose_bands(scene: Scene, used: np.ndarray, rgb: Any) -> tuple[list[int], str]:
-    usable, wavelengths = np.flatnonzero(used), scene.band_values("wavelength")
+    usable, wavelengths = (
+        np.flatnonzero(used if used.any() else scene.candidates(None)),
+        scene.band_values("wavelength"),
+    )
     if rgb is not None and (np.shape(rgb) != (3,) or np.asarray(rgb).dtype.kind not in "uif"):
         raise EcflowError(
             f"rgb must be three wavelengths in nm, or three band numbers if there are none; not {rgb!r}."

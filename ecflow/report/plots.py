@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from ecflow.findings.search import Finding
 from ecflow.findings.tail import Tail
@@ -57,12 +58,12 @@ def draw_scores(ax: Axes, scores: ScoreMap, shape: tuple[int, int]) -> None:
 def draw_marks(ax: Axes, detections: pd.DataFrame) -> None:
     best = detections.head(MOST_MARKS)
     ax.scatter(best["col"], best["row"], s=90, facecolors="none", edgecolors=MARK, linewidths=1.2)
+    outline = [withStroke(linewidth=2, foreground="black")]
+    style: dict[str, Any] = {"color": MARK, "fontsize": "small", "weight": "bold", "path_effects": outline}
     for rank, place in enumerate(
         zip(best["col"][:NUMBERED_MARKS], best["row"][:NUMBERED_MARKS], strict=True), 1
     ):
-        ax.annotate(
-            str(rank), place, (6, 5), textcoords="offset points", color=MARK, fontsize="small", weight="bold"
-        )
+        ax.annotate(str(rank), place, (6, 5), textcoords="offset points", **style)
 
 
 def draw_spectra(left: Axes, right: Axes, seen: Evidence) -> None:
@@ -71,11 +72,12 @@ def draw_spectra(left: Axes, right: Axes, seen: Evidence) -> None:
     order = np.argsort(bands, kind="stable")
 
     def line(ax: Axes, spectrum: np.ndarray, label: str, colour: str, **style: Any) -> None:
-        ax.plot(bands[order], spectrum[order], label=label, color=colour, **{"linewidth": 1.2} | style)
+        style.setdefault("linewidth", 1.2)
+        ax.plot(bands[order], spectrum[order], label=label, color=colour, **style)
 
     line(left, seen.background, "background", GREY)
     right.axhline(0, color=GREY, linewidth=1.2)
-    if seen.target is not None and not seen.gas:
+    if seen.target is not None:
         line(left, seen.target, "target", GREEN)
     line(left, seen.pixel, "pixel", INK, linewidth=1.5)
     line(right, seen.pixel - seen.background, "pixel", INK, linewidth=1.5)

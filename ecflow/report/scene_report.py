@@ -108,6 +108,7 @@ def _body(survey: Survey, search: Search, top: int, notes: list[str], **from_sce
         {
             "rank": rank,
             "target": hit["target"],
+            "map": (hit["detector"], hit["target"]),
             "top": rank <= top,
             "left": round(100 * (hit["col"] + 0.5) / width, 3),
             "down": round(100 * (hit["row"] + 0.5) / height, 3),
@@ -188,7 +189,7 @@ def _hits(survey: Survey, scene: Scene, composite: Composite, top: int) -> list[
             ", extrapolated" if hit.get("extrapolated") else ""
         )
         if pd.notna(hit.get("lon")):
-            numbers["lon, lat"] = f"{hit['lon']:.5f}, {hit['lat']:.5f}"
+            numbers |= {name: f"{hit[name]:.6f}" for name in ("lon", "lat")}
         hits.append(
             {
                 "rank": rank,

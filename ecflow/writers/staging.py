@@ -32,13 +32,14 @@ def stage(arrays: Sequence[Any], folder: Path) -> list[Any]:
     for index, array in enumerate(arrays):
         if isinstance(array, da.Array):
             staged[index] = Staged(str(folder / f"array-{index}"), array.shape, array.dtype)
-            _reserve(staged[index].path, array.nbytes)
+            _reserve(staged[index].path, int(array.nbytes))
             lazy.append((array, staged[index]))
     if not lazy:
         return staged
     client = _current_client()
     if client is None:
-        da.store(*zip(*lazy, strict=True), lock=False)
+        files: Any = [file for _, file in lazy]
+        da.store([array for array, _ in lazy], files, lock=False)
     else:
         _gather_into(client, lazy)
     return staged

@@ -15,8 +15,8 @@ def auc(absent, present):
 
 @pytest.mark.parametrize("background", [{}, {"background": "local", "window": 9, "guard": 3}])
 def test_implants_match_a_plain_loop_over_untouched_backgrounds(background):
-    cube, target = make_cube(20, 25, 5)
-    names, alpha, beta = ["ec-2spade", "ace"], 0.25, 0.8
+    cube, target = make_cube(20, 25, 5)[0], np.array([16.0, 5, 15, 6, 10])
+    names, alpha, beta = ["ec-2spade", "ace"], 0.15, 0.85
     options = {"detectors": names, "nu": 8, "pfa": 0.051, "sweep": False} | background
     found = ecflow.evaluate(cube, target, alpha=alpha, beta=beta, **options).isel(target=0)
     places = list(np.ndindex(20, 25))

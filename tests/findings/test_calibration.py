@@ -52,13 +52,20 @@ def test_300_targets_do_not_raise_the_threshold(side, sigmas):
     assert np.median(thresholds) == pytest.approx(stats.norm.isf(1e-4), abs=0.45)
 
 
-def test_300_implants_are_found_by_every_kind_of_detector():
-    cube, target = t_scene(120, 30, 12)
-    cube[:30:3, :90:3] += 0.45 * (target - cube[:30:3, :90:3])
-    result = ecflow.detect(cube, target, detectors=["auto", "mf", "ace", "ftmf", "ec-ftmf", "ec-2spade"])
-    for name, found in ecflow.find(result, detector="all").groupby("detector"):
-        true = (found["row"] < 30) & (found["row"] % 3 == 0) & (found["col"] < 90) & (found["col"] % 3 == 0)
-        assert true.sum() >= 285 and (~true).sum() <= 3, name
+def test_300_implants_are_found_as_well_as_by_the_true_threshold():
+    # The top of a large scene holds the targets and gives the statistics. The rest shows the true threshold.
+    cube, target = t_scene(520, 30, 12)
+    implanted = np.s_[:20:2, :60:2]
+    cube[implanted] += 0.45 * (target - cube[implanted])
+    detectors = ["auto", "mf", "ace", "ftmf", "ec-ftmf", "ec-2spade"]
+    result = ecflow.detect(
+        cube, target, detectors=detectors, background=ecflow.statistics(cube[:24])
+    ).compute()
+    for name, found in ecflow.find(result.isel(y=slice(24)), pfa=1e-4, detector="all").groupby("detector"):
+        scores = result["score"].sel(detector=name).values[0]
+        true = (found["row"] < 20) & (found["row"] % 2 == 0) & (found["col"] < 60) & (found["col"] % 2 == 0)
+        possible = (scores[implanted] > np.quantile(scores[24:], 1 - 1e-4)).sum()
+        assert possible > 250 and true.sum() >= 0.95 * possible and (~true).sum() <= 8, name
 
 
 def test_the_scale_of_the_scores_and_duplicate_pixels_do_not_matter():

@@ -60,7 +60,8 @@ def _print_findings(table: "pd.DataFrame") -> None:
     if len(maps) == 1 and maps[0]["threshold"] is not None:
         searched = f"{printable(maps[0]['detector'])} scores from {maps[0]['threshold']:.4g} up"
     objects = f"{len(table):,} object{'' if len(table) == 1 else 's'}"
-    print(f"Found {objects} in {searched}; false-alarm pixels expected: {float(f'{expected:.2g}'):g}")
+    alarms = f"; false-alarm pixels expected: {float(f'{expected:.2g}'):g}" if expected else ""
+    print(f"Found {objects} in {searched}{alarms}")
     for one in [one for one in maps if one["extrapolated"] and one["pfa"]][:1]:
         print(
             f"The threshold is extrapolated: a rate of {one['pfa']:.2g} is under one in the {one['pixels']:,} pixels."

@@ -1,4 +1,4 @@
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -22,10 +22,10 @@ def command(
     from ecflow.evaluation.claims import PFA
     from ecflow.report.paper_figures import FILES, write_paper
 
+    # Read as a float, so that 1e6 will do.
+    count: Any = int(pairs) if pairs.is_integer() else pairs
     with computing(scheduler):
-        rates, claims = write_paper(
-            output, int(pairs) if pairs.is_integer() else pairs, trials, seed, overwrite
-        )  # type: ignore[arg-type]
+        rates, claims = write_paper(output, count, trials, seed, overwrite)
     print(
         f"Detection rate at a false-alarm rate of {PFA:g}\n{rates.to_string(float_format='{:.2f}'.format)}\n"
     )
