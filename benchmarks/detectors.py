@@ -13,7 +13,7 @@ DETECTORS = (
     *("full-pixel", "penalized", "bayes", "fusion", "np-amf"),
 )
 # Rows, columns, bands and targets.
-CASES = ((600, 600, 224, 1), (600, 600, 64, 1), (300, 300, 224, 10))
+CASES = ((600, 600, 224, 1), (600, 600, 64, 1), (300, 300, 224, 10), (200, 200, 224, 50))
 
 
 def run(header: Path, targets: np.ndarray, detector: str) -> None:
