@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from enum import IntFlag
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 # Pixels converted to float64 at a time: enough to keep BLAS busy, few enough to stay in cache.
 SLAB_PIXELS = 2048
@@ -112,6 +113,16 @@ class Block:
         spectra = self.values[self.core][np.divmod(positions, self.tile_shape[1])]
         return spectra if len(self.bands) == spectra.shape[1] else spectra[:, self.bands]
 
+    def pixels_to_read(self, positions: np.ndarray) -> np.ndarray:
+        """As `pixels`, but whole rows keep their memory order and may be a view, so nothing may write to them."""
+        width = self.tile_shape[1]
+        if positions[0] % width or len(positions) % width or (np.diff(positions) != 1).any():
+            return self.pixels(positions)
+        rows = self.values[self.core][positions[0] // width : positions[-1] // width + 1]
+        if rows.flags.c_contiguous and len(self.bands) == rows.shape[2]:
+            return rows.reshape(len(positions), -1)
+        return _as_rows(rows, band_runs(self.bands), rows.dtype)
+
     def scene_positions(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows, columns = np.divmod(positions, self.tile_shape[1])
         return rows + self.tile_origin[0], columns + self.tile_origin[1]
@@ -151,13 +162,13 @@ def lit(values: np.ndarray, bands: np.ndarray) -> np.ndarray:
     return found
 
 
-def _as_rows(values: np.ndarray, runs: list[slice]) -> np.ndarray:
+def _as_rows(values: np.ndarray, runs: list[slice], dtype: DTypeLike = np.float64) -> np.ndarray:
     height, width, _ = values.shape
     count = sum(run.stop - run.start for run in runs)
     # Keep the file's memory order: BLAS takes either, and transposing would cost more than reading.
     if abs(values.strides[2]) > abs(values.strides[1]):
-        rows = np.empty((count, height, width)).transpose(1, 2, 0)
+        rows = np.empty((count, height, width), dtype).transpose(1, 2, 0)
     else:
-        rows = np.empty((height, width, count))
+        rows = np.empty((height, width, count), dtype)
     np.concatenate([values[..., run] for run in runs], axis=2, out=rows)
     return rows.reshape(-1, count)

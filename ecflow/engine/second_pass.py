@@ -47,7 +47,7 @@ def score_tile(unread: Unread, scoring: Scoring) -> dict[str, np.ndarray]:
         values[..., ~valid] = _blank(values)
 
     for positions, projections in scoring.background.project(block, block.valid, request):
-        projections.fetch_pixels = partial(block.pixels, positions)
+        projections.fetch_pixels = partial(block.pixels_to_read, positions)
         where = _as_slice(positions)
         quality[where] = projections.quality
         for implant, (alpha, beta) in enumerate(implants):

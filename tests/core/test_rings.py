@@ -100,7 +100,9 @@ def test_semi_local_is_brute_force(tile, ring, shrinkage):
 def test_memory_order_and_type_change_nothing(order, background):
     cube, target = make_cube(21, 13, 5)
     cube = (cube * 100).round()
-    options = {"detectors": SOME, "background": background} | ({"window": 7} if "local" in background else {})
+    options = {"detectors": [*SOME, "auto"], "background": background} | (
+        {"window": 7} if "local" in background else {}
+    )
     expected = ecflow.detect(cube, target * 100, **options)["score"].values
     for dtype in (np.float32, np.int16):
         stored = np.ascontiguousarray(cube.transpose(order), dtype).transpose(np.argsort(order))

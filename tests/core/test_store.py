@@ -9,6 +9,7 @@ import xarray as xr
 
 import ecflow
 from ecflow import EcflowError
+from ecflow.writers.zarr_outline import by_xarray, directly
 from tests.reference import make_cube
 
 CUBE, TARGET = make_cube(30, 20, 4)
@@ -32,6 +33,16 @@ def test_a_store_opens_in_plain_xarray_with_its_version_and_settings(tmp_path, z
     assert json.loads(plain.attrs["settings"])["detectors"] == ["ace", "ec-2spade"]
     assert (plain["quality"].dtype, plain["band_used"].dtype) == (np.uint8, bool)
     assert plain["quality"].attrs["flag_meanings"].split()[:2] == ["no_data", "masked"]
+
+
+def test_metadata_made_directly_is_what_xarray_would_write():
+    dataset = result().assign_coords(y=("y", np.arange(30.0), {"size": np.int32(3)}))
+    chunks = {name: v.data.chunksize for name, v in dataset.variables.items() if v.chunks is not None}
+    ours, theirs = directly(dataset, chunks), by_xarray(dataset, chunks, 2)
+    assert theirs.keys() <= ours.keys()
+    for key, content in theirs.items():
+        if key.endswith((".zarray", ".zattrs", ".zgroup")):
+            assert json.loads(ours[key]) == json.loads(content), key
 
 
 def test_slices_and_computed_results_are_stored_whole(tmp_path):

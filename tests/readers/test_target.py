@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from scipy.integrate import quad
 
-from ecflow import EcflowError, EcflowWarning, open_scene, open_targets
+from ecflow import EcflowError, EcflowWarning, detect, open_scene, open_targets
 from ecflow.target import gaussian_responses, match_targets, scale_warning
 
 CENTRES = np.arange(900.0, 2501, 10)
@@ -190,8 +190,8 @@ def test_real_scenes_raise_no_alarm_at_their_own_pixels_but_do_at_reflectance_on
 )
 def test_real_reflectance_on_undeclared_radiance_is_named(data, name):
     scene, targets = (
-        ecflow.open_scene(data / "cubes" / "avng_rdn_topo"),
-        ecflow.open_targets(data / "spectra" / name),
+        open_scene(data / "cubes" / "avng_rdn_topo"),
+        open_targets(data / "spectra" / name),
     )
-    with pytest.warns(ecflow.EcflowWarning, match="radiance"):
-        ecflow.detect(scene, targets[:1], detectors="mf").compute()
+    with pytest.warns(EcflowWarning, match="radiance"):
+        detect(scene, targets[:1], detectors="mf").compute()
