@@ -53,7 +53,7 @@ def run(folder: Path, name: str, scenes: str, workers: int, **settings: object) 
     seconds = time.perf_counter() - start
     if status:
         raise SystemExit(f"the workflow {name} failed")
-    table = pd.read_csv(folder / name / "status.csv")
+    table = pd.read_csv(folder / name / "status.csv", dtype={"scene": str})
     ends = np.array(
         [(folder / name / "records" / f"{scene}.json").stat().st_mtime for scene in table["scene"]]
     )

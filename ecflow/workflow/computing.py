@@ -1,6 +1,7 @@
 """Where a scene's own graph is computed: in the thread that took the scene, or over the whole cluster."""
 
 import contextlib
+import copy
 import threading
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -72,10 +73,11 @@ def in_this_thread(check: Check) -> contextlib.AbstractContextManager[None]:
 def over_the_cluster(check: Check) -> Iterator[None]:
     """Hand the graph to the scheduler, from a worker. Each task reads its own tile, and writes it."""
     worker = distributed.get_worker()
+    # Under TLS, a worker has only the certificate of its own role.
+    security: Any = copy.copy(worker.security)
+    security.tls_client_cert, security.tls_client_key = security.tls_worker_cert, security.tls_worker_key
     # Not the worker's shared client: closing this one withdraws the tasks, and it leaves dask's settings alone.
-    with distributed.Client(
-        worker.scheduler.address, security=worker.security, set_as_default=False
-    ) as client:
+    with distributed.Client(worker.scheduler.address, security=security, set_as_default=False) as client:
         client.unsubscribe_topic("warn")
         distributed.secede()
 

@@ -111,6 +111,7 @@ def job_options(settings: Cluster, logs: str, scheduler: dict[str, Any]) -> dict
         "account": settings.account,
         # None would take the interface in dask's own settings, which cannot go with a host.
         "interface": "" if settings.host else settings.interface,
+        "shared_temp_directory": logs,
         "job_name": "ecflow",
         "python": shlex.quote(sys.executable),
         "job_extra_directives": [*log_lines, *settings.directives],

@@ -110,8 +110,10 @@ class Lock:
             is_silent = time.monotonic() - start > SILENCE_SECONDS
             current = _locks(self.output, but=self.name)
             for name, before in list(watched.items()):
-                found = current.get(name)
-                alive = _is_alive_here(name, found) if found else False
+                if (found := current.get(name)) is None:
+                    del watched[name]
+                    continue
+                alive = _is_alive_here(name, found)
                 if alive is None and (found != before or is_silent):
                     alive = found != before
                 if alive is None:
@@ -119,7 +121,7 @@ class Lock:
                 del watched[name]
                 if not alive:
                     self.output.remove(name)
-                elif found and found["state"] != "claiming":
+                elif found["state"] != "claiming":
                     raise EcflowError(
                         f"Another run is at work on {self.output}, and holds its lock (process {found['pid']} on "
                         f"{found['host']}). Wait for it or stop it; `ecflow status` shows how far it is."

@@ -15,7 +15,7 @@ from ecflow.workflow.archive import Archive
 from ecflow.workflow.faults import is_out_of_space, patiently
 from ecflow.workflow.ledger import Ledger
 from ecflow.workflow.lock import Lease, Lock
-from ecflow.workflow.output import CATALOG, GEOJSON, PARQUET
+from ecflow.workflow.output import CATALOG, GEOJSON, PARQUET, RECORDS
 from ecflow.workflow.records import DONE, FAILED, Record
 from ecflow.workflow.search import Entry
 from ecflow.workflow.signals import terminate_as_interrupt
@@ -53,7 +53,7 @@ class Run:
             with terminate_as_interrupt(), self.lock:
                 self.output.sweep()
                 self._report("checking what is done")
-                if self.archive.has_run_before or self.output.check_usable():
+                if self.output.exists(RECORDS):
                     self._tick_off_done()
                 return self._finish_what_is_left()
         except OSError as error:

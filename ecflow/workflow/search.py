@@ -86,7 +86,7 @@ class Search:
 
     def detect(self, scene: xr.Dataset, layers: dict[str, xr.DataArray]) -> xr.Dataset:
         targets = self.targets[0] if len(self.targets) == 1 else self.targets or None
-        return ecflow.detect(scene, targets, **self.options, **layers)
+        return ecflow.detect(scene, targets, **(self.options | layers))
 
     def find(self, scores: xr.Dataset) -> pd.DataFrame:
         try:

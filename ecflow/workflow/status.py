@@ -57,7 +57,7 @@ class Status:
         timing = f"{duration(self.seconds)} {'so far' if self.state == 'running' else 'in all'}"
         timing += f", about {duration(self.seconds_left)} left" if self.seconds_left is not None else ""
         lines = [f"{self.output}: {state}", ", ".join(counts), f"{self.detections:,} detections; {timing}"]
-        lines += [f"{self.warned:,} scenes have warnings: see {RECORDS}/"] if self.warned else []
+        lines += [f"Warnings for {self.warned:,} of the scenes are in {RECORDS}/"] if self.warned else []
         lines += [f"  failed: {scene}: {reason}" for scene, reason in self.failures.items()]
         if self.failed > len(self.failures):
             lines.append(f"  and {self.failed - len(self.failures):,} more: see {STATUS}")

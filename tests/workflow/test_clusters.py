@@ -131,7 +131,7 @@ def test_jobs_that_cannot_start_end_the_run(project, slurm, quick_queue, setting
 
 
 @pytest.mark.slow
-def test_pbs_through_stand_ins_for_its_commands(project, monkeypatch, quick_queue):
+def test_pbs_through_stand_ins_for_its_commands_with_tls(project, monkeypatch, quick_queue, small_tiles):
     """Debian has no PBS. These commands run the job's script, as PBS would, and keep it for a look."""
     folder = project.folder / "bin"
     folder.mkdir()
@@ -148,9 +148,18 @@ def test_pbs_through_stand_ins_for_its_commands(project, monkeypatch, quick_queu
         (folder / name).chmod(0o755)
     monkeypatch.setenv("PATH", f"{folder}:{os.environ['PATH']}")
     cluster = {"kind": "pbs", **JOBS, "cores": 2, "queue": "workq", "account": "p1", "directives": ["-V"]}
-    assert project.change(cluster=cluster).run().done == 3
+    monkeypatch.setenv("DASK_ECFLOW__TILE", "[8, 40]")
+    assert project.change(cluster=cluster | {"options": {"security": True}}).run().done == 3
     script = (folder / "job.sh").read_text()
-    for line in ("#PBS -q workq", "#PBS -A p1", "#PBS -V", "ncpus=2", "walltime=01:00:00", "--nworkers 2"):
+    for line in (
+        "#PBS -q workq",
+        "#PBS -A p1",
+        "#PBS -V",
+        "ncpus=2",
+        "walltime=01:00:00",
+        "--nworkers 2",
+        "tls://127.0.0.1",
+    ):
         assert line in script
     assert ((folder / "deleted").exists(), len((folder / "jobs").read_text().split())) == (True, 1)
     project.assert_right()

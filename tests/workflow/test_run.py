@@ -280,7 +280,7 @@ def test_a_scene_too_small_to_calibrate_keeps_its_scores_and_says_so(tmp_path):
     write_envi(tmp_path / "tiny", ground(6, 6, nm, 0), nm)
     with pytest.warns(EcflowWarning, match="tiny: .*no detections"):
         project.change(scenes="tiny.hdr").run()
-    assert "1 scenes have warnings" in str(project.run())
+    assert "Warnings for 1 of the scenes" in str(project.run())
     assert len(project.change(find={"threshold": 0}).run().table()) == 1
     assert len(project.detections())
 
