@@ -65,9 +65,9 @@ class Auto:
             np.minimum(robust, scales.knee) + 2 * np.log1p(self._past_knee(robust) / 2),
         )
         # The knee crowds real objects against the background, where `find` would take them for its tail.
-        # Stretching the scale again changes no pixel's rank.
+        # So the scale is stretched again, and starts at 0 as a likelihood ratio's does. No rank changes.
         excess = self._past_knee(fused.score)
-        return fused._replace(score=fused.score + doubt * excess * excess / (3 + excess / 4))
+        return fused._replace(score=fused.score - self.trust + doubt * excess * excess / (3 + excess / 4))
 
     def _ratios(self, p: Projections) -> tuple[np.ndarray, np.ndarray]:
         """The scores of ec-ftmf and ec-2spade, as far as they can be believed."""
@@ -112,7 +112,7 @@ def fit(training: Training) -> Scorer:
 
 
 def _unfitted(p: Projections) -> Scores:
-    return _largest(p, replacement(student, p).score + 1, modified(student, p).score)
+    return _largest(p, replacement(student, p).score, modified(student, p).score - 1)
 
 
 def _largest(p: Projections, *scores: np.ndarray) -> Scores:

@@ -222,3 +222,9 @@ def test_a_result_with_fitted_detectors_pickles():
 def test_bad_parameters_are_refused_at_the_call(text):
     with pytest.raises(ecflow.EcflowError, match="must be"):
         ecflow.detect(*land((12, 12, 5)), detectors=text)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_find_lists_next_to_nothing_in_a_small_scene_without_targets(seed):
+    cube, target = make_cube(48, 40, 24, seed)
+    assert len(ecflow.find(ecflow.detect(cube, target, detectors="auto").compute(), pfa=1e-6)) <= 1

@@ -193,5 +193,6 @@ def test_real_reflectance_on_undeclared_radiance_is_named(data, name):
         open_scene(data / "cubes" / "avng_rdn_topo"),
         open_targets(data / "spectra" / name),
     )
-    with pytest.warns(EcflowWarning, match="radiance"):
+    with pytest.warns(EcflowWarning) as caught:
         detect(scene, targets[:1], detectors="mf").compute()
+    assert any("radiance" in str(warning.message) for warning in caught)
