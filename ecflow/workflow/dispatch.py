@@ -93,8 +93,8 @@ class Dispatcher:
 
     def _submit(self, attempt: _Attempt, spread: bool) -> None:
         self._submitted += 1
-        key = self._name, self._submitted
-        future = self.workers.client.submit(search_scene, attempt.entry, self.orders, spread, key=key)
+        in_order = {"key": (self._name, self._submitted), "fifo_timeout": 0}
+        future = self.workers.client.submit(search_scene, attempt.entry, self.orders, spread, **in_order)
         if len(self._flying) == 1:
             next(iter(self._flying.values())).was_alone = False
         attempt.was_alone = not self._flying

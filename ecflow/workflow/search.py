@@ -86,7 +86,8 @@ class Search:
 
     def detect(self, scene: xr.Dataset, layers: dict[str, xr.DataArray]) -> xr.Dataset:
         targets = self.targets[0] if len(self.targets) == 1 else self.targets or None
-        return ecflow.detect(scene, targets, **(self.options | layers))
+        options: dict[str, Any] = self.options | layers
+        return ecflow.detect(scene, targets, **options)
 
     def find(self, scores: xr.Dataset) -> pd.DataFrame:
         try:

@@ -47,13 +47,17 @@ def test_a_worker_is_killed_in_each_pass_and_a_scene_that_always_kills_fails_alo
 def test_the_whole_run_is_killed_at_random_moments(tmp_path):
     project, chance = Project(tmp_path, scenes=6, cluster={"kind": "threads", "workers": 2}), random.Random(6)
 
+    held = tmp_path / "hold-s5"
+
     def files():
         return sum(len(names) for _, _, names in os.walk(project.output / "scenes"))
 
     for cluster in ("threads", "threads", "threads", "threads", local(2)):
         goal = files() + chance.randrange(1, 70)
-        with project.change(cluster=cluster).started() as run:
-            wait_until(lambda: files() >= goal, run)  # noqa: B023
+        held.unlink(missing_ok=True)
+        # The last scene is held, so that a run cannot finish before a busy machine gets round to killing it.
+        with project.change(cluster=cluster).started({"s5": ["hold", 1]}) as run:
+            wait_until(lambda: files() >= goal or held.exists(), run)  # noqa: B023
             time.sleep(chance.uniform(0, 0.01))
             children = psutil.Process(run.pid).children(recursive=True)
             # The run alone: its workers must end by themselves.
