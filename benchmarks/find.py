@@ -17,6 +17,7 @@ def beside_detect(folder: Path) -> None:
         ((1000, 1000, 100), 1, "mf"),
         ((400, 400, 100), 100, "auto"),
         ((400, 400, 100), 100, "mf"),
+        ((100, 100, 200), 200, "mf"),
     ):
         scene, store = ecflow.open_scene(write_envi(folder / "scene", shape)), folder / "scores.zarr"
         result = ecflow.detect(

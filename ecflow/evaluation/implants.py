@@ -86,7 +86,7 @@ def sweep_rates(histograms: np.ndarray, rocs: np.ndarray, pfa: float) -> np.ndar
     swept = np.moveaxis(histograms[SWEPT], 0, -1)
     rates = np.empty(swept.shape)
     for index in np.ndindex(rocs.shape):
-        threshold = rocs[index].threshold_at(pfa)
+        threshold = rocs.item(index).threshold_at(pfa)
         rates[index] = [present.above(threshold) / present.count for present in swept[index]]
     return rates
 

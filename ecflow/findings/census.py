@@ -83,7 +83,7 @@ class Histogram:
         """How many scores are higher. Within a bin they are taken to be evenly spread."""
         return np.interp(scores, *self.survival) if self.count else np.zeros(np.shape(scores))
 
-    @property
+    @cached_property
     def survival(self) -> tuple[np.ndarray, np.ndarray]:
         """The ends of the bins, ascending, and how many scores lie above each."""
         low = self.bins << self.dropped_bits

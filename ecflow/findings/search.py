@@ -14,9 +14,10 @@ from dask.delayed import Delayed
 from ecflow.errors import EcflowError, warn
 from ecflow.findings.census import EXACT_RANKS, Census, merge_censuses, take_census
 from ecflow.findings.fold import Chunk, Fold, by_map, compute
+from ecflow.findings.ladder import Prior
 from ecflow.findings.objects import Objects
 from ecflow.findings.table import detection_table
-from ecflow.findings.tail import LEAST_PIXELS, Prior, Tail, fit_tail
+from ecflow.findings.tail import LEAST_PIXELS, Tail, fit_tail
 from ecflow.maps import Names, as_result, labels, layers, select
 
 DEFAULT_PFA = 1e-5

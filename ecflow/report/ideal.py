@@ -10,7 +10,8 @@ from ecflow.api import detect
 from ecflow.engine.plan import NO_TARGET
 from ecflow.errors import EcflowError
 from ecflow.findings.census import Census
-from ecflow.findings.tail import Prior, Tail, fit_tail
+from ecflow.findings.ladder import Prior
+from ecflow.findings.tail import Tail, fit_tail
 from ecflow.maps import labels
 from ecflow.report.survey import Survey
 

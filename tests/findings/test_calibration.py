@@ -95,13 +95,27 @@ def test_the_pfa_of_a_plain_threshold_is_that_of_the_same_fit():
     assert plain.attrs["calibration"][0]["pfa"] == pytest.approx(1e-3)
 
 
+@pytest.mark.parametrize("floor", [0, 1, -7.5])
 @pytest.mark.parametrize("positive", [0, 5, 100, 3000])
-def test_scores_that_are_mostly_zero(positive):
+def test_scores_that_mostly_lie_at_a_floor(positive, floor):
     scores = np.zeros((100, 100))
     scores.flat[:positive] = np.random.default_rng(0).chisquare(1, positive) / 2
+    scores += floor
     scores[90, 90] = 80
     assert ecflow.find(result_of(scores), pfa=1e-6)["score"].tolist() == [80]
     assert ecflow.find(result_of(scores), pfa=0.9)["pixels"].sum() <= positive + 1
+
+
+def test_auto_finds_nothing_in_small_clean_scenes():
+    # Half of its scores tie at 1 there, which must not be taken for the scale of the tail.
+    scenes = (ecflow.detect(*t_scene(44, 24, 10, seed), detectors="auto") for seed in range(4))
+    assert sum(len(ecflow.find(result, pfa=1e-6)) for result in scenes) == 0
+
+
+def test_targets_that_all_score_alike_are_not_a_floor():
+    scores = np.random.default_rng(0).normal(0, 0.1, (80, 80))
+    scores[:5] = 1
+    assert ecflow.find(result_of(scores), pfa=1e-6)["pixels"].tolist() == [400]
 
 
 def test_scores_without_a_tail_say_so():

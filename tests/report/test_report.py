@@ -82,6 +82,7 @@ def test_a_moved_or_changed_scene_is_not_shown_until_it_is_named(cli, store, tmp
     assert "mean spectrum differs" in report("--scene", other)[0].err
     small = products.envi(tmp_path / "small", planted_cube()[0][:20])
     assert report("--scene", small)[0].status == 2
+    assert "--top" in report("--evidence", 3)[0].err
     assert "already exists" in cli("report", store, "-o", tmp_path / "r.html").err
 
 

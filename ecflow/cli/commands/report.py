@@ -21,6 +21,9 @@ def command(
     min_pixels: search_options.MinPixels = 1,
     top: Annotated[int, Option(help="How many detections get a chip and a spectrum.")] = 12,
     title: Annotated[str | None, Option(help="By default, the scene's name.")] = None,
+    evidence: Annotated[
+        int | None, Option(help="For a workflow: how many scenes get a page of their own. 200 by default.")
+    ] = None,
     scheduler: options.Scheduler = None,
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -32,10 +35,15 @@ def command(
 
             if scene or detectors or title or (pfa, threshold, min_pixels, top) != (1e-5, None, 1, 12):
                 raise ecflow.EcflowError(
-                    "A workflow's report shows what its run found, and takes no options but --output and "
-                    "--overwrite. Change the workflow, or report on one store in its scenes/ folder."
+                    "A workflow's report shows what its run found, and takes no options but --output, "
+                    "--evidence and --overwrite. Change the workflow, or report on one store in its scenes/ folder."
                 )
-            workflow.write_archive_report(scores, output, overwrite=overwrite)
+            pages = {} if evidence is None else {"evidence": evidence}
+            workflow.write_archive_report(scores, output, overwrite=overwrite, **pages)
+        elif evidence is not None:
+            raise ecflow.EcflowError(
+                "--evidence is for a workflow's output folder. For one store, use --top."
+            )
         else:
             ecflow.write_report(
                 ecflow.open_scores(scores),
