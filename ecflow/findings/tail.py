@@ -60,11 +60,14 @@ def fit_tail(census: Census, prior: Prior) -> Tail | None:
     count = census.count
     if count < LEAST_PIXELS or (len(census.histogram.bins) == 1 and np.ptp(census.highest) == 0):
         return None
-    floor = _highest_atom(census.histogram)
-    above_floor = float(census.histogram.above(floor))
-    usable = 0.8 * above_floor
-    if usable < _START_SHARE * LEAST_PIXELS:
-        return _likelihood_ratio_bound(count, floor, above_floor)
+    if _outruns_the_histogram(census.highest[:EXACT_RANKS]):
+        floor, usable = -np.inf, min(0.8 * count, EXACT_RANKS)
+    else:
+        floor = _highest_atom(census.histogram)
+        above_floor = float(census.histogram.above(floor))
+        usable = 0.8 * above_floor
+        if usable < _START_SHARE * LEAST_PIXELS:
+            return _likelihood_ratio_bound(count, floor, above_floor)
     start = min(_START_SHARE * count, max(_START_RANK, _LEAST_START_SHARE * count))
     obvious = _above_a_valley(census, int(min(usable, max(start, EXACT_RANKS)) / 4))
     ladder = ladder_for(count, int(min(start, usable - obvious)))
@@ -83,6 +86,12 @@ def fit_tail(census: Census, prior: Prior) -> Tail | None:
         count,
         targets,
     )
+
+
+def _outruns_the_histogram(highest: np.ndarray) -> bool:
+    """Scores far from 0 for their spread share a few bins, and only those kept exactly can be fitted."""
+    middle, near_last, last = (float(highest[at]) for at in (len(highest) // 2, -len(highest) // 20, -1))
+    return near_last > last and middle - last < abs(last) / 32
 
 
 def _highest_atom(histogram: Histogram) -> float:

@@ -76,6 +76,13 @@ def test_the_scale_of_the_scores_and_duplicate_pixels_do_not_matter():
     assert threshold_of(np.vstack([scores, scores[:22]]), 1e-4) == pytest.approx(usual, rel=0.1)
 
 
+@pytest.mark.parametrize("side", [40, 100, 500])
+@pytest.mark.parametrize("offset", [-5000, -40, 1, 10, 40, 300, 5000])
+def test_an_offset_hardly_moves_the_threshold(side, offset):
+    scores = np.random.default_rng(2).normal(size=(side, side))
+    assert threshold_of(scores + offset, 1e-4) - offset == pytest.approx(threshold_of(scores, 1e-4), abs=0.3)
+
+
 def test_vast_scores_keep_their_order_and_are_marked_extrapolated():
     scores = np.random.default_rng(0).normal(size=(100, 100))
     scores[0, :12:2] = [np.inf, 1e30, 1e9, 1e4, 101, 100]
@@ -107,7 +114,7 @@ def test_scores_that_mostly_lie_at_a_floor(positive, floor):
 
 
 def test_auto_finds_nothing_in_small_clean_scenes():
-    # Half of its scores tie at 1 there, which must not be taken for the scale of the tail.
+    # Half of its scores tie there, which must not be taken for the scale of the tail.
     scenes = (ecflow.detect(*t_scene(44, 24, 10, seed), detectors="auto") for seed in range(4))
     assert sum(len(ecflow.find(result, pfa=1e-6)) for result in scenes) == 0
 
