@@ -95,7 +95,7 @@ def many_small_scenes(folder: Path) -> float:
 
 
 def one_worker_or_two(folder: Path) -> None:
-    scenes = copies(folder, "medium", write_envi(folder / "medium-scene", MEDIUM), 24)
+    scenes = copies(folder, "medium", write_envi(folder / "medium-scene", MEDIUM), 48)
     one, two = (
         run(folder, f"out-{n}-workers", scenes, n, targets="medium-scene.csv", detect=SOLID) for n in (1, 2)
     )

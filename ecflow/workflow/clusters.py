@@ -25,7 +25,10 @@ WORKER_SETTINGS = {
     "distributed.worker.memory.target": False,
     "distributed.worker.memory.spill": False,
     "distributed.worker.memory.pause": False,
+    # dask's watch over itself takes a share of each core, and nothing here reads it.
     "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
 }
 # dask's own value makes glibc hand back every freed block, and faulting them in again nearly doubles the time.
 WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": 128 * 2**20, "MALLOC_MMAP_THRESHOLD_": 32 * 2**20}

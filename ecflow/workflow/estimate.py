@@ -21,7 +21,7 @@ MOST_OPENED = 200
 MOST_SENSORS_TRIED = 4
 # A worker with its libraries loaded, and the time to start one; benchmarks/archive.py checks the totals.
 WORKER_BYTES = 300e6
-START_SECONDS = 3.0
+START_SECONDS = 4.0
 
 
 @dataclass(frozen=True)

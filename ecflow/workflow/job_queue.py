@@ -96,7 +96,8 @@ def job_options(settings: Cluster, logs: str, scheduler: dict[str, Any]) -> dict
     else:
         log_lines = [f'-o "{logs}/"', "-j oe"]
     exports = [
-        f"export DASK_{key.upper().replace('.', '__')}={value}" for key, value in WORKER_SETTINGS.items()
+        f"export DASK_{key.upper().replace('.', '__').replace('-', '_')}={value}"
+        for key, value in WORKER_SETTINGS.items()
     ]
     exports += [f"export {name}={value}" for name, value in WORKER_ENVIRONMENT.items()]
     worker = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
