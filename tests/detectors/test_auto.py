@@ -10,6 +10,7 @@ import ecflow
 from benchmarks import detection
 from ecflow.detectors.auto import MEMBERS, VERSION
 from tests.detectors.known_law import KnownLaw, detection_rate
+from tests.reference import make_cube
 
 NEW = ["auto", "robust-mf", "quiet-ftmf", "np-amf", "full-pixel", "penalized", "bayes", "fusion"]
 
