@@ -82,7 +82,7 @@ def semi_local():
 
         windows = (9, 31, 101, 201)
         plain, *times = best_times(
-            run(), *(run(background="semi-local", window=w) for w in windows), repeats=5
+            run(), *(run(background="semi-local", window=w) for w in windows), repeats=3
         )
     rows = [
         [f"`semi-local`, window {w}", f"{t:.2f}", f"{t / plain:.2f}×"]

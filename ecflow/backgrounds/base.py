@@ -44,6 +44,7 @@ class Background(ABC):
 
     gathers = False  # it collects statistics of its own in pass 1, by `gather`
     learns = False  # `gather` has to wait for `learn`, which costs one more read
+    estimates_nu = False  # from what it gathered, where `fit` is asked to
     cuts_rows = True  # false if its tiles must keep the shape it gives them
     notes: tuple[str, ...] = ()  # what was chosen for the user
 

@@ -145,8 +145,8 @@ class Windowed(Background):
 
     @property
     def held_bytes(self) -> int:
-        """For each pixel of a block, while it is worked on."""
-        return self.context.pixel_bytes + self.context.bands * self.context.packed_itemsize
+        """For each pixel of a block, while it is worked on. Only some layouts are copied, so that counts half."""
+        return self.context.pixel_bytes + self.context.bands * self.context.packed_itemsize // 2
 
     def _window_holding(self, pixels: int) -> int:
         hole = self.guard + self.step - 1

@@ -28,7 +28,7 @@ def drawn(rows: np.ndarray, columns: np.ndarray, rate: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Sample:
-    """Pixels and where they lie. Once `ordered`, any leading part is a random sample too."""
+    """Pixels and where they lie. Once joined by `of`, any leading part is a random sample too."""
 
     rows: np.ndarray
     columns: np.ndarray
@@ -41,12 +41,21 @@ class Sample:
         return Sample(self.rows[which], self.columns[which], self.pixels[which])
 
     @classmethod
-    def join(cls, parts: "list[Sample]") -> "Sample":
-        fields = zip(*((part.rows, part.columns, part.pixels) for part in parts), strict=True)
-        return cls(*map(np.concatenate, fields))
-
-    def ordered(self) -> "Sample":
-        return self[np.argsort(lottery(self.rows, self.columns), kind="stable")[:SAMPLE_SIZE]]
+    def of(cls, parts: "list[Sample]") -> "Sample":
+        """The parts' pixels with the lowest tickets, in the order of those."""
+        rows, columns = (
+            np.concatenate([getattr(part, axis) for part in parts]) for axis in ("rows", "columns")
+        )
+        order = np.argsort(lottery(rows, columns), kind="stable")
+        places, kept = np.empty_like(order), order[:SAMPLE_SIZE]
+        places[order] = np.arange(len(order))
+        dtype = np.result_type(*{part.pixels.dtype for part in parts})
+        # This is on every run's critical path, so each pixel is copied once, straight to its place.
+        pixels, start = np.empty((len(order), parts[0].pixels.shape[1]), dtype), 0
+        for part in parts:
+            pixels[places[start : start + len(part)]] = part.pixels
+            start += len(part)
+        return cls(rows[kept], columns[kept], pixels[: len(kept)])
 
     def select(self, keep: np.ndarray) -> "Sample":
         """The sample in the bands where `keep` is true."""

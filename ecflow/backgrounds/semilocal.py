@@ -1,12 +1,12 @@
 """`semi-local`: the mean of each pixel's ring, and one covariance of what those means leave."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ecflow.backgrounds.block import Block, Quality
-from ecflow.backgrounds.ellipsoid import Batches, batched
+from ecflow.backgrounds.ellipsoid import Batches, Ellipsoid, batched
 from ecflow.backgrounds.moments import Moments
 from ecflow.backgrounds.projections import Projections, Request
 from ecflow.backgrounds.rings import Ring, RingMeans, Windowed
@@ -31,7 +31,7 @@ def _with_rings(
 
 @dataclass(frozen=True)
 class FittedSemiLocal:
-    scene: SceneModel
+    fallback: Ellipsoid
     ring: Ring
     whitener: Whitener
     count: int
@@ -47,7 +47,7 @@ class FittedSemiLocal:
             left[positions] = False
             products = distance, um, mm, ut, tm, tt, tt - 2 * tm + mm
             yield positions, Projections(self.whitener.rank, self.count, self.nu, *products, albedo)
-        yield from self.scene.ellipsoid.project(
+        yield from self.fallback.project(
             block.slabs_at(np.flatnonzero(left)), request, Quality.THIN_BACKGROUND
         )
 
@@ -72,7 +72,7 @@ class FittedSemiLocal:
 
 class SemiLocal(Windowed):
     name = "semi-local"
-    gathers = True
+    gathers = estimates_nu = True
 
     def gather(self, block: Block, rate: float) -> Tally:
         samples = []
@@ -105,6 +105,6 @@ class SemiLocal(Windowed):
             )
         nu = scene.ellipsoid.nu
         if wants_nu:
-            residuals = Sample.join(gathered.samples).ordered().pixels
+            residuals = Sample.of(gathered.samples).pixels
             nu = estimate_nu(plain.distances(residuals, np.zeros_like(moments.mean)), plain.rank)
-        return FittedSemiLocal(scene, self.ring, whitener, moments.count, nu)
+        return FittedSemiLocal(replace(scene.ellipsoid, nu=nu), self.ring, whitener, moments.count, nu)

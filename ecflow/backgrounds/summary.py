@@ -47,7 +47,7 @@ class Summary:
                 "scored. Leave out the bands with gaps (bands, or good_band) to keep them."
             )
         _warn_of_fill(survey)
-        summary = cls(candidates, tally.moments, Sample.join(tally.samples).ordered())
+        summary = cls(candidates, tally.moments, Sample.of(tally.samples))
         summary = summary.within(_spread(candidates, survey.varying)).without_flat_bands()
         dropped = np.flatnonzero(candidates & ~summary.used) + 1
         if len(dropped):
@@ -84,7 +84,7 @@ class Summary:
         samples = [(part.sample, part.moments.count) for part in parts if part.sample]
         if len(samples) == 2:
             rate = min(SAMPLE_SIZE / moments.count, *(len(sample) / count for sample, count in samples))
-            sample = Sample.join([sample[: round(rate * count)] for sample, count in samples]).ordered()
+            sample = Sample.of([sample[: round(rate * count)] for sample, count in samples])
             return Summary(parts[0].used, moments, sample)
         # Without the pixels, the best that can be done is to average the tail weights, 1/ν.
         weights = [(part.moments.count, nu) for part in parts if (nu := part.with_nu().nu) is not None]

@@ -42,17 +42,20 @@ def fit(graph: Graph, blocks: Blocks, plan: Plan) -> Fitted:
     settings, background, given = plan.settings, plan.background, plan.settings.given_statistics
     trains = any(detector.recipe.fit for detector in plan.detectors)
     rides_along = background.gathers and not background.learns and given is None
+    wants_nu = settings.nu is None and not (given is not None and "nu" in given)
     gathered: TaskRef | None
     if given is None:
         summary, gathered = survey_scene(graph, blocks, background if rides_along else None)
     else:
-        wants_sample = trains or background.learns or (settings.nu is None and "nu" not in given)
+        wants_sample = trains or background.learns or wants_nu
         summary = read_summary(graph, given, plan.pixels.candidates, wants_sample)
         if wants_sample and not has_sample(given):
             summary = graph.add(
                 "borrow-sample", None, _borrow_sample, summary, survey_scene(graph, blocks)[0]
             )
-    model = graph.add("model", None, _fit_model, summary, settings.nu, settings.loading, settings.shrinkage)
+    # Any number keeps the model from estimating a ν that the background would replace.
+    nu = np.inf if wants_nu and background.estimates_nu else settings.nu
+    model = graph.add("model", None, _fit_model, summary, nu, settings.loading, settings.shrinkage)
     sample = graph.add("sample", None, attrgetter("sample"), summary)
 
     learned: Any = background
@@ -60,7 +63,6 @@ def fit(graph: Graph, blocks: Blocks, plan: Plan) -> Fitted:
         learned = graph.add("learn", None, background.learn, model, sample)
     if not rides_along:
         gathered = gather_again(graph, blocks, background, learned, model) if background.gathers else None
-    wants_nu = settings.nu is None and not (given is not None and "nu" in given)
     fitted = graph.add("background", None, type(background).fit, learned, model, gathered, wants_nu)
 
     targets = graph.constant("targets", (plan.names, plan.request))

@@ -195,6 +195,15 @@ def test_thin_and_singular_rings_fall_back_and_are_flagged():
     assert_scores(semi["score"][..., 2, 2], wide[..., 2, 2])
 
 
+def test_a_fallback_uses_the_scenes_one_nu():
+    cube, target = make_cube(20, 20, 4)
+    cube[0, 1:3] = cube[1:3, :3] = np.nan
+    semi = ecflow.detect(cube, target, detectors="ec-amf", background="semi-local", window=3).compute()
+    wide = ecflow.detect(cube, target, detectors="ec-amf", nu=float(semi["nu"]))
+    assert semi["quality"][0, 0] == THIN
+    assert_scores(semi["score"][..., 0, 0], wide["score"][..., 0, 0])
+
+
 def test_the_default_window_follows_the_bands_and_is_announced():
     cube = da.ones((100, 100, 224))
     with pytest.warns(EcflowWarning, match="window=31 with guard=5"):
