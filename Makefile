@@ -6,7 +6,11 @@ BIN := .venv/bin
 demo: .venv/.product
 	$(BIN)/ecflow demo
 
+# One BLAS thread each, since the tests already run side by side.
+test test-slow: export OPENBLAS_NUM_THREADS = 1
+
 test: .venv/.development
+	$(BIN)/python -m compileall -q ecflow
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow"
 
 test-slow: .venv/.development

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import ecflow
 from ecflow import EcflowError, EcflowWarning
@@ -122,15 +122,24 @@ def test_blas_has_one_thread_in_every_task_and_its_own_again_after():
     def threads():
         return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
 
+    def set_limit(count):
+        # From a thread that ends, so that it keeps no say over OpenBLAS.
+        with ThreadPoolExecutor(1) as setter:
+            setter.submit(threadpool_limits, count, "blas").result()
+
     def task(_):
         with single_threaded():
             return threads()
 
-    before = threads()
-    with ThreadPoolExecutor(4) as pool:
-        for _ in range(10):
-            assert set().union(*pool.map(task, range(6))) == {1}
-            assert threads() == before
+    before = max(threads())
+    try:
+        set_limit(2)
+        with ThreadPoolExecutor(4) as pool:
+            for _ in range(10):
+                assert set().union(*pool.map(task, range(6))) == {1}
+                assert threads() == {2}
+    finally:
+        set_limit(before)
 
 
 def test_an_upstream_reduction_runs_once():
