@@ -14,7 +14,7 @@ test: .venv/.development
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow"
 
 test-slow: .venv/.development
-	$(BIN)/pytest -n 2 --dist worksteal -m slow
+	$(BIN)/pytest -m slow
 
 lint: .venv/.development
 	$(BIN)/ruff check .

@@ -22,43 +22,46 @@ from benchmarks.harness import (
     write_envi,
 )
 
-SIZES = [(32, 15, 5), (64, 21, 5), (128, 25, 5), (224, 31, 7)]
-SIDE = 200
+# Bands, window, guard, step, and the side of a scene that takes some seconds.
+CASES = [
+    (32, 15, 5, 1, 600),
+    (64, 21, 5, 1, 500),
+    (128, 25, 5, 1, 400),
+    (224, 31, 7, 1, 270),
+    (224, 31, 7, 9, 720),
+]
+
+
+def _per_pixel(bands, window, guard, step, side):
+    """Seconds for a pixel: Spectral Python's, ours, and one Cholesky factorisation by LAPACK."""
+    cube, target = spectra(side * side, bands).reshape(side, side, bands), target_spectrum(bands)
+    corner = cube[:window, :window].astype(np.float64)
+    matrix = np.asfortranarray(np.cov(corner.reshape(-1, bands).T))
+    options = {"background": "local", "window": window, "guard": guard, "step": step}
+    with threadpool_limits(1), dask.config.set(scheduler="synchronous"):
+        peer, ours, floor = best_times(
+            lambda: spectral.rx(corner, window=(guard, window)),
+            lambda: ecflow.detect(cube, target, detectors=["rx", "ec-2spade"], **options)["score"].compute(),
+            lambda: [lapack.dpotrf(matrix, lower=True, clean=False) for _ in range(200)],
+            repeats=2,
+        )
+    return peer / window**2, ours / side**2, floor / 200
 
 
 def per_pixel():
     spectral.settings.show_progress = False
     rows = []
-    for bands, window, guard in SIZES:
-        cube = spectra(SIDE * SIDE, bands).reshape(SIDE, SIDE, bands)
-        corner = cube[:window, :window].astype(np.float64)
-        matrix = np.asfortranarray(np.cov(corner.reshape(-1, bands).T))
-
-        def ours(step, cube=cube, window=window, guard=guard):
-            target = target_spectrum(cube.shape[2])
-            result = ecflow.detect(
-                cube,
-                target,
-                detectors=["rx", "ec-2spade"],
-                background="local",
-                window=window,
-                guard=guard,
-                step=step,
-            )
-            result["score"].compute(scheduler="synchronous")
-
-        with threadpool_limits(1):
-            peer, exact, stepped, floor = best_times(
-                lambda corner=corner, sides=(guard, window): spectral.rx(corner, window=sides),
-                lambda: ours(1),
-                lambda bands=bands: ours(9) if bands == 224 else None,
-                lambda matrix=matrix: [lapack.dpotrf(matrix, lower=True, clean=False) for _ in range(200)],
-                repeats=2,
-            )
-        peer, exact, stepped, floor = peer / window**2, exact / SIDE**2, stepped / SIDE**2, floor / 200
-        for step, seconds in [(1, exact), (9, stepped)][: 1 + (bands == 224)]:
-            times = (f"{1e6 * t:,.1f}" for t in (peer, seconds))
-            rows.append([bands, window, guard, step, *times, f"{peer / seconds:,.0f}×", f"{1e6 * floor:.1f}"])
+    for case in CASES:
+        peer, ours, floor = _per_pixel(*case)
+        rows.append(
+            [
+                *case[:4],
+                f"{1e6 * peer:,.0f}",
+                f"{1e6 * ours:.1f}",
+                f"{peer / ours:,.0f}×",
+                f"{1e6 * floor:.1f}",
+            ]
+        )
     header = [
         "Bands",
         "Window",

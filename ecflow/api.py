@@ -161,7 +161,9 @@ def open_statistics(store: Location, *, storage_options: StorageOptions = None) 
     """A saved background: statistics stored by `write` or as NetCDF, or those within a score store."""
     if os.path.isfile(store):
         try:
-            return xr.load_dataset(store, engine="h5netcdf")
+            with open(store, "rb") as file:
+                classic = file.read(3) == b"CDF"
+            return xr.load_dataset(store, engine="scipy" if classic else "h5netcdf")
         except (OSError, ValueError) as error:
             raise EcflowError(
                 f"{store} is not a saved background. Make one with `ecflow statistics`."

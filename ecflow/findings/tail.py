@@ -103,7 +103,7 @@ def _highest_atom(histogram: Histogram) -> float:
     # Ties among the highest pixels alone are targets that are all alike.
     atoms = ends[1::2][heavy & (above[::2] > _START_SHARE * histogram.count)]
     at_zero = histogram.above(-_ZERO) - histogram.above(_ZERO) > _ATOM_SHARE * histogram.count
-    return float(atoms.max(initial=_ZERO if at_zero else -np.inf))
+    return float(np.nextafter(atoms, np.inf).max(initial=_ZERO if at_zero else -np.inf))
 
 
 def _above_a_valley(census: Census, most: int) -> int:

@@ -68,8 +68,10 @@ def _read_detections(output: Output) -> tuple[pd.DataFrame, Counter[str], dict[s
     fs, path = output.locate(PARQUET)
     with fs.open(path, "rb") as stream:
         file = pq.ParquetFile(stream)
-        first = next(file.iter_batches(MOST_HITS), None) or file.schema_arrow.empty_table()
-        for batch in file.iter_batches(columns=["scene", "pfa"]):
+        # Older pyarrow cannot iterate over a file without rows.
+        has_rows = file.metadata.num_rows > 0
+        first = next(file.iter_batches(MOST_HITS)) if has_rows else file.schema_arrow.empty_table()
+        for batch in file.iter_batches(columns=["scene", "pfa"]) if has_rows else ():
             for scene, pfa in zip(*batch.to_pydict().values(), strict=True):
                 counts[scene] += 1
                 best.setdefault(scene, pfa)

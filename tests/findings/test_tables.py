@@ -26,7 +26,9 @@ def store(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def table(store):
-    return ecflow.find(ecflow.open_scores(store)).assign(scene="a", time=pd.Timestamp("2022-08-27T06:07Z"))
+    return ecflow.find(ecflow.open_scores(store)).assign(
+        scene="a", time=pd.Timestamp("2022-08-27T06:07Z").as_unit("us")
+    )
 
 
 @pytest.mark.parametrize("suffix", ["geojson", "GPKG"])

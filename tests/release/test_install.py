@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -79,19 +80,35 @@ def test_a_read_only_install_runs_the_demo_and_a_real_scene(version, source, whe
 
 def test_the_oldest_allowed_dependencies_pass_the_tests(tmp_path):
     programs = new_environment("3.11", tmp_path / "environment")
-    install = [*UV, "pip", "install", "--python", programs / "python"]
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    bounds = [
+        *project["dependencies"],
+        *(r for e in ("s3", "hpc", "notebook") for r in project["optional-dependencies"][e]),
+    ]
+    assert all(">=" in bound for bound in bounds)
+    tools = [
+        "pytest",
+        "pytest-xdist",
+        "hypothesis",
+        "spectral",
+        "jsonschema",
+        "playwright",
+        "moto[s3]",
+        "flask-cors",
+    ]
+    oldest = [bound.replace(">=", "==") for bound in bounds]
     run(
-        *install,
-        "--resolution=lowest-direct",
-        "-r",
-        ROOT / "pyproject.toml",
-        "--extra=s3",
-        "--extra=hpc",
-        "--extra=notebook",
+        *UV,
+        "pip",
+        "install",
+        "--compile-bytecode",
+        "--python",
+        programs / "python",
+        *oldest,
+        *tools,
+        "-e",
+        ROOT,
     )
-    run(*install, "--no-deps", "-e", ROOT)
-    run(*install, "pytest", "hypothesis", "spectral", "jsonschema", "playwright", "moto[server]")
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "kernels")}
-    run(
-        programs / "pytest", "-x", "-q", "-m", "not slow", "-p", "no:cacheprovider", cwd=ROOT, env=environment
-    )
+    tests = ["-q", "-n", "2", "-m", "not slow", "-p", "no:cacheprovider", "--basetemp", tmp_path / "tests"]
+    run(programs / "pytest", *tests, cwd=ROOT, env=environment)
