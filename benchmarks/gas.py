@@ -56,8 +56,20 @@ def main():
             "columnwise",
             "--albedo",
         ]
-        # mag1c leaves out the bands past 2485 nm.
-        ours += ["--bands", "2122-2485", "-o", folder / "scores.zarr", "--overwrite"]
+        # mag1c leaves out the first and the last line, and the bands past 2485 nm.
+        np.save(
+            folder / "ends.npy",
+            np.pad(np.zeros((SHAPE[0] - 2, SHAPE[1]), bool), ((1, 1), (0, 0)), constant_values=True),
+        )
+        ours += [
+            "--mask",
+            folder / "ends.npy",
+            "--bands",
+            "2122-2485",
+            "-o",
+            folder / "scores.zarr",
+            "--overwrite",
+        ]
         theirs = [
             python,
             "-c",
@@ -74,8 +86,11 @@ def main():
             ("One filter for 5 columns", ["--group", "5"], [*plain, "--group", "5"]),
             ("One refit; one iteration", ["--refits", "1"], ["--iter", "1"]),
         ):
-            peer, peer_peak = run_measured([*theirs, *their_flags])
-            seconds, peak = run_measured([*ours, *our_flags])
+            commands = [*theirs, *their_flags], [*ours, *our_flags]
+            peers, own = zip(
+                *([run_measured(command) for command in commands] for _ in range(2)), strict=True
+            )
+            (peer, peer_peak), (seconds, peak) = min(peers), min(own)
             expected = np.array(spectral.open_image(str(folder / "mag1c.hdr")).read_band(3))
             stored = ecflow.open_scores(folder / "scores.zarr")
             alpha, error = (stored[name].values[0, 0] for name in ("alpha", "alpha_error"))

@@ -2,6 +2,8 @@
 
 import sys
 import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import dask
 import dask.array as da
@@ -97,28 +99,65 @@ def semi_local():
 
 
 def scaling():
-    from distributed import Client, LocalCluster
+    from distributed import Client
 
     options = {"detectors": "ec-2spade", "background": "local", "window": 25, "guard": 5}
-    with scratch() as folder:
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "threads_per_worker": 1,
+        "set_as_default": False,
+    }
+    square = np.random.default_rng(0).random((1000, 1000))
+    with scratch() as folder, Client(n_workers=1, **local) as one, Client(n_workers=2, **local) as two:
         scene = ecflow.open_scene(write_envi(folder / "scene", (400, 400, 128)))
         result = ecflow.detect(scene, target_spectrum(128), **options)
 
-        def write():
-            ecflow.write(result, folder / "scores.zarr", overwrite=True)
+        def write(**scheduling):
+            with dask.config.set(scheduling):
+                ecflow.write(result, folder / "scores.zarr", overwrite=True)
 
-        threads, processes = [], []
-        for workers in (1, 2):
-            with dask.config.set(scheduler="threads", num_workers=workers):
-                threads += best_times(write, repeats=2)
-            local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-            with LocalCluster(n_workers=workers, **local) as cluster, Client(cluster):
-                processes += best_times(write, repeats=2)
+        def multiply(workers):
+            with threadpool_limits(1), ThreadPoolExecutor(workers) as pool:
+                list(pool.map(lambda _: (square @ square).shape, range(60)))
+
+        pairs = {
+            "Threads": [partial(write, scheduler="threads", num_workers=workers) for workers in (1, 2)],
+            "Processes": [partial(write, scheduler=client.get) for client in (one, two)],
+            "Plain matrix products, for comparison": [partial(multiply, workers) for workers in (1, 2)],
+        }
+        times = np.reshape(best_times(*(job for pair in pairs.values() for job in pair), repeats=4), (-1, 2))
     rows = [
-        [kind, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}×"]
-        for kind, (one, two) in (("Threads", threads), ("Processes", processes))
+        [kind, f"{a:.2f}", f"{b:.2f}", f"{a / b:.2f}×"] for kind, (a, b) in zip(pairs, times, strict=True)
     ]
     publish("local-scaling", ["Workers", "One, s", "Two, s", "Faster by"], rows)
+
+
+MEMORY_RUN = """
+import sys, dask.array as da, numpy as np, ecflow
+source, store, *shape = sys.argv[1:]
+if source == "array":
+    scene = da.random.default_rng(0).random(tuple(map(int, shape)), np.float32, chunks=(200, 200, -1))[3:, 3:] + 1
+else:
+    scene = ecflow.open_scene(source)
+options = {"detectors": "ec-2spade", "background": "local", "window": 31, "step": 9}
+ecflow.write(ecflow.detect(scene, np.linspace(0.2, 1.6, 224), **options), store, overwrite=True)
+"""
+
+
+def memory():
+    rows = []
+    for shape in ((500, 500, 224), (200, 6000, 224), (6000, 200, 224)):
+        with scratch() as folder:
+            sources = write_envi(folder / "scene", shape), "array"
+            commands = (
+                [sys.executable, "-c", MEMORY_RUN, source, folder / "scores.zarr", *shape]
+                for source in sources
+            )
+            rows.append(
+                [" × ".join(map(str, shape)), *(f"{run_measured(command)[1]:.0f}" for command in commands)]
+            )
+    publish("local-memory", ["Scene", "From a file, MB", "From a sliced dask array, MB"], rows)
 
 
 def graph_building():
@@ -161,6 +200,6 @@ def whole_scene():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ecflow.EcflowWarning)
-    parts = [per_pixel, semi_local, scaling, graph_building, whole_scene]
+    parts = [per_pixel, semi_local, scaling, memory, graph_building, whole_scene]
     for part in [part for part in parts if part.__name__ in sys.argv] or parts:
         part()
