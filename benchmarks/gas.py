@@ -72,6 +72,8 @@ def main():
         ]
         theirs = [
             python,
+            "-W",
+            "ignore",
             "-c",
             MAG1C,
             header.with_suffix(""),

@@ -117,6 +117,7 @@ class FittedLocal:
 
 class Local(Windowed):
     name = "local"
+    block_bytes = 180 * 2**20
 
     @property
     def fewest_pixels(self) -> int:

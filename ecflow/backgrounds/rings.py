@@ -15,8 +15,8 @@ from ecflow.errors import EcflowError
 # A default ring holds this many pixels a band, which keeps the loss from estimating R near 1 dB.
 PIXELS_A_BAND = 4
 DEFAULT_GUARD = 5
-# What a tile and its halo should take in memory, and what the least tile may take before a window is refused.
-BLOCK_BYTES, MOST_BLOCK_BYTES = 240 * 2**20, 700 * 2**20
+# What the least tile and its halo may take in memory before a window is refused.
+MOST_BLOCK_BYTES = 700 * 2**20
 LEAST_TILE = 32
 
 
@@ -119,6 +119,7 @@ class Windowed(Background):
     """What the backgrounds made of rings share: their options, halos and tiles."""
 
     options = ("window", "guard", "step")
+    block_bytes = 240 * 2**20  # what a tile and its halo should take
 
     def __init__(
         self, context: Context, window: int | None = None, guard: int | None = None, step: int = 1
@@ -191,7 +192,7 @@ class Windowed(Background):
     def tile_shape(self, usual: tuple[int, int]) -> tuple[int, int]:
         """Nearly square, to waste least on halos, and cut further while the halos are cheap."""
         (height, width), halo = self.context.shape, self.window - 1
-        room = BLOCK_BYTES // self.held_bytes
+        room = self.block_bytes // self.held_bytes
         columns = self._share(width, max(math.isqrt(room) - halo, LEAST_TILE) * 3 // 2)
         rows = max(room // min(columns + halo, width) - halo, LEAST_TILE)
         # Even a small scene should give several workers something to do.

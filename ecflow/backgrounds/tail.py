@@ -9,7 +9,6 @@ NU_RANGE = (2.001, 10_000.0)
 
 def estimate_nu(distances: np.ndarray, dimensions: int) -> float:
     """Maximum likelihood from squared Mahalanobis distances; the moment estimate fails on a few outliers."""
-    from scipy.optimize import brentq
 
     def slope(log_excess: float) -> float:
         k = np.exp(log_excess)
@@ -22,4 +21,8 @@ def estimate_nu(distances: np.ndarray, dimensions: int) -> float:
         return NU_RANGE[1]
     if slope(low) <= 0:
         return NU_RANGE[0]
-    return 2 + float(np.exp(brentq(slope, low, high, xtol=1e-11)))
+    # Bisection takes milliseconds; importing scipy.optimize would cost every command a fifth of a second.
+    while high - low > 1e-10:
+        middle = (low + high) / 2
+        low, high = (middle, high) if slope(middle) > 0 else (low, middle)
+    return 2 + float(np.exp((low + high) / 2))
