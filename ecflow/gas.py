@@ -60,7 +60,8 @@ def _absorption(
         if source.shape == centres.shape and np.abs(source - centres).max() < 0.05:
             kappa = gas.values.ravel().astype(float)
         else:
-            kappa = gaussian_responses(source, centres, fwhm) @ gas.values.ravel()
+            known = np.isfinite(gas.values.ravel())
+            kappa = gaussian_responses(source[known], centres, fwhm) @ gas.values.ravel()[known]
     elif centres is None:
         raise EcflowError(
             "A radiance table is convolved to the scene's bands, so the scene needs wavelengths."

@@ -34,7 +34,6 @@ class Tail:
     scores: np.ndarray
     deviates: np.ndarray
     pixels: int
-    set_aside: float  # about how many of the pixels were taken for targets
 
     def pfa(self, scores: np.ndarray) -> np.ndarray:
         beyond = np.maximum(np.asarray(scores, float) - self.scores[-1], 0) / self._last_slope
@@ -84,7 +83,6 @@ def fit_tail(census: Census, prior: Prior) -> Tail | None:
         np.append(census.at_rank(lower).clip(floor), upper_scores),
         np.append(deviates, upper_deviates),
         count,
-        targets,
     )
 
 
@@ -127,4 +125,4 @@ def _likelihood_ratio_bound(count: int, floor: float, above_floor: float) -> Tai
     share = max(above_floor, 1) / count
     deviates = np.linspace(-ndtri(share), LAST_Z, KNOTS)
     scores = floor + np.log(share / ndtr(-deviates)).clip(0)
-    return Tail(np.append(np.nextafter(floor, -np.inf), scores), np.append(-LAST_Z, deviates), count, 0.0)
+    return Tail(np.append(np.nextafter(floor, -np.inf), scores), np.append(-LAST_Z, deviates), count)

@@ -130,6 +130,17 @@ def test_the_scale_of_a_spectrum_is_inferred_or_asked_for(tmp_path):
             ecflow.gas_target(saved(factor))
 
 
+def test_a_finer_spectrum_with_a_missing_value_is_resampled(tmp_path):
+    fine = np.arange(2000.0, 2600)
+    np.savetxt(tmp_path / "ch4.csv", np.c_[fine, np.where(fine == 2050, np.nan, -fine / 2000)], delimiter=",")
+    result = ecflow.detect(
+        with_wavelengths(radiance(8, 8), WAVELENGTHS), ecflow.gas_target(tmp_path / "ch4.csv")
+    )
+    np.testing.assert_allclose(
+        result["target_spectrum"][0, INSIDE], -1e-5 * WAVELENGTHS[INSIDE] / 2000, rtol=1e-6
+    )
+
+
 def test_what_does_not_suit_a_gas_is_refused(gas):
     cube = radiance(10, 10)
     with pytest.raises(EcflowError, match=r"a gas adds to it.*amf"):

@@ -61,6 +61,7 @@ def command(
     target_pixel: options.TargetPixel = None,
     target_region: options.TargetRegion = None,
     gas: options.Gas = None,
+    gas_scale: options.GasScale = None,
     albedo: options.Albedo = False,
     refits: options.Refits = 0,
     scheduler: options.Scheduler = None,
