@@ -1,11 +1,13 @@
 import contextlib
 import functools
 import http.server
+import importlib
 import os
 import shutil
 import subprocess
 import threading
 from pathlib import Path
+from unittest import mock
 
 import dask
 import pytest
@@ -44,6 +46,9 @@ def slurm(monkeypatch):
         command = ["squeue", "--noheader", "--format=%i", f"--states={state}"]
         return subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
 
+    # Its defaults must be loaded first, or leaving the block below would remove them.
+    with mock.patch("signal.signal"):
+        importlib.import_module("dask_jobqueue")
     with dask.config.set({"jobqueue.slurm.interface": "lo"}):
         yield jobs
 
