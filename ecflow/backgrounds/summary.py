@@ -30,6 +30,11 @@ class Summary:
                 "The scene has no valid pixels: each is no data, all zeros, or masked. Check the file's "
                 "no-data value and the mask."
             )
+        if survey.present == 1:
+            raise EcflowError(
+                f"Too few valid pixels: 1 cannot give a covariance of {candidates.sum()} bands. Use a larger "
+                "scene, or a saved background."
+            )
         if not survey.varying.any():
             raise EcflowError(
                 f"Every band is empty or constant over the scene's {survey.present} pixels (one value "

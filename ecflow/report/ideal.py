@@ -8,7 +8,7 @@ import xarray as xr
 
 from ecflow.api import detect
 from ecflow.engine.plan import NO_TARGET
-from ecflow.errors import EcflowError
+from ecflow.errors import EcflowError, collected_warnings
 from ecflow.findings.census import Census
 from ecflow.findings.ladder import Prior
 from ecflow.findings.tail import Tail, fit_tail
@@ -59,6 +59,7 @@ def _scores(
     cube: np.ndarray, spectra: np.ndarray | None, detectors: list[str], nu: float, settings: dict
 ) -> np.ndarray:
     options = {name: settings[name] for name in ("loading", "alpha_floor") if name in settings}
-    with warnings.catch_warnings(action="ignore"):
+    # Warnings about a simulated scene are not the user's.
+    with warnings.catch_warnings(action="ignore"), collected_warnings():
         score: xr.DataArray = detect(cube, spectra, detectors=detectors, nu=nu, **options)["score"]
         return score.compute(scheduler="synchronous").values

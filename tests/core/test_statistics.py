@@ -155,6 +155,7 @@ def test_statistics_of_other_bands_are_refused():
     [
         (make_cube(2, 3, 8)[0], "6 cannot give a covariance of 8 bands.*loading"),
         (np.full((5, 5, 8), -0.01), "one value everywhere"),
+        (make_cube(1, 1, 8)[0], "1 cannot give a covariance of 8 bands"),
         (np.zeros((5, 5, 8)), "no valid pixels"),
     ],
 )
