@@ -140,7 +140,9 @@ def over_the_cluster(check: Check) -> Iterator[None]:
     # Not the worker's shared client: closing this one withdraws the tasks, and it leaves dask's settings alone.
     with distributed.Client(worker.scheduler.address, security=security, set_as_default=False) as client:
         client.unsubscribe_topic("warn")
-        distributed.secede()
+        # A scene's later stages come here again, in a thread that has already left the pool.
+        with contextlib.suppress(KeyError):
+            distributed.secede()
 
         def get(graph: Mapping[Key, object], keys: list[Key], **_: object) -> object:
             futures = client.get(graph, keys, sync=False)
