@@ -14,7 +14,7 @@ from ecflow.detectors.table import RECIPES
 from ecflow.errors import EcflowError, suggest
 from ecflow.model.bands import Bands
 from ecflow.model.calls import MAX_TEXT, called_arguments, called_name
-from ecflow.model.targets import Anomalies, PartialSolids, Spectra, Targets, kind_of
+from ecflow.model.targets import Anomalies, Library, PartialSolids, Targets
 
 Choice = str | Formula | Recipe | Detector
 
@@ -56,24 +56,25 @@ def check_confusers(detectors: list[Detector]) -> None:
 
 def match_request(
     detectors: list[Detector],
-    targets: Spectra | None,
-    confusers: Spectra | None,
+    targets: Library,
+    confusers: Library | None,
     bands: Bands,
     usable: np.ndarray,
     albedo: bool = False,
     own_bands: bool = False,
 ) -> Request:
     """The request over all of a scene's bands. Only those that are usable and `covered` can be used."""
-    kind = kind_of(targets)
-    matched, others = (PartialSolids if own_bands else kind).match(targets, bands, usable), None  # type: ignore[arg-type]
+    kind = targets.kind
+    matched = (PartialSolids if own_bands else kind).match(targets.parts, bands, usable)
+    others = None
     if confusers is not None:
         check_confusers(detectors)
-        if kind_of(confusers) is not kind:
+        if confusers.kind is not kind:
             raise EcflowError(
                 "confusers need targets of their own kind: solids for solids, and gases for gases."
             )
         try:
-            others = kind.match(confusers, bands, usable & matched.covered)
+            others = kind.match(confusers.parts, bands, usable & matched.covered)
         except EcflowError as error:
             raise EcflowError(f"confusers: {error}") from None
         notes = [note for note in others.notes if note not in matched.notes]

@@ -11,7 +11,7 @@ from ecflow.errors import EcflowError, warn
 from ecflow.graph.windows import source_of
 from ecflow.model.cube import Scaled
 from ecflow.model.scene import LayerLike, Scene, SceneLike
-from ecflow.model.targets import Spectra
+from ecflow.model.targets import Library, Spectra
 from ecflow.model.targets.matching import on_bands
 from ecflow.model.targets.rescaling import scale_of
 from ecflow.readers import as_scene, open_layer, open_targets
@@ -54,7 +54,7 @@ def empirical_line(
 def calibrated(scene: Scene, regions: LayerLike, spectra: Spectra) -> Scene:
     if GAIN in scene.frame.coords:
         raise EcflowError("The scene has been through an empirical line already. Leave this one out.")
-    known = on_bands(spectra, replace(scene.bands, quantity="reflectance", divided_by=1))
+    known = on_bands(Library.of(spectra).parts, replace(scene.bands, quantity="reflectance", divided_by=1))
     labels, names = scene.layer(regions, "reference_regions"), known["target"].values.tolist()
     numbers = [number for number in da.unique(labels).compute() if number != 0 and np.isfinite(number)]
     if len(numbers) != len(names) or not 2 <= len(names) <= MAX_REFERENCES:

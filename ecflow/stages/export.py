@@ -7,8 +7,7 @@ from ecflow.errors import EcflowError, warn
 from ecflow.graph.tasks import runs_detection
 from ecflow.model.objects import check_identified, is_listed, split_rejected
 from ecflow.model.result import Names, Result
-from ecflow.model.targets import NO_TARGET, Solids, Spectra, recorded_kind
-from ecflow.model.targets.matching import names_of
+from ecflow.model.targets import NO_TARGET, Library, Solids, Spectra, recorded_kind
 from ecflow.stages.identify.api import identify
 from ecflow.stages.identify.groups import materials_of
 from ecflow.stages.identify.options import Groups, IdentifyOptions
@@ -136,7 +135,7 @@ def _materials(result: Result, identifying: IdentifyOptions, folder: Location) -
     }
     options = identifying.replace(**files)
     # A group may hold only confusers.
-    rivals = [] if options.confusers is None else names_of(options.confusers)
+    rivals = [] if options.confusers is None else Library.of(options.confusers).names
     return materials_of(result.targets + rivals, options.groups)[: len(result.targets)]
 
 

@@ -13,7 +13,7 @@ from ecflow.model.cube import MAX_BANDS
 from ecflow.model.decoding.bands import band_coordinates
 from ecflow.model.decoding.spectra import decoded_spectra
 from ecflow.model.scene import SceneLike
-from ecflow.model.targets import Spectra, kind_of
+from ecflow.model.targets import Library, Spectra
 from ecflow.readers import as_scene
 from ecflow.storage.locations import PathOrUrl
 
@@ -52,7 +52,8 @@ def resample(
             "or give a DataArray a wavelength coordinate in nm."
         )
     # Resampling needs no scene's values, so reflectance may go to the bands of a radiance scene.
-    resampled = kind_of(spectra).resampled(spectra, replace(bands, quantity=None, divided_by=1))
+    library = Library.of(spectra)
+    resampled = library.kind.resampled(library.parts, replace(bands, quantity=None, divided_by=1))
     along = {"wavelength": bands.wavelengths, "fwhm": bands.fwhm}
     return resampled.assign_coords(
         {name: ("band", values, {"units": "nm"}) for name, values in along.items() if values is not None}

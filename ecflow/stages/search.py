@@ -12,8 +12,8 @@ from ecflow.model.opening import SceneOptions, SpectraOptions
 from ecflow.model.options import Options
 from ecflow.model.result import Result
 from ecflow.model.scene import Scene, SceneLike
-from ecflow.model.targets import Gases, Spectra, Targets, kind_of
-from ecflow.model.targets.gases import gases_in, may_widen, widened
+from ecflow.model.targets import Library, Spectra, Targets, gases
+from ecflow.model.targets.gases import may_widen, widened
 from ecflow.readers import open_scene, open_targets
 from ecflow.stages.detect.api import detect, plan_detection
 from ecflow.stages.detect.fitted_run import FittedRun
@@ -68,7 +68,7 @@ def search(
         raise EcflowError(
             "search needs the spectra to look for. To find anomalies, use detect with rx, and find."
         )
-    is_gas = kind_of(cast(Spectra, targets)) is Gases
+    is_gas = any(map(gases.is_gas, targets if isinstance(targets, list | tuple) else [targets]))
     target_scale = options.pop("target_scale", None)
     listing, detecting, opening, selecting = _by_stage(options, PlumeOptions if is_gas else IdentifyOptions)
     selecting |= {} if target_scale is None else {"scale": target_scale}
@@ -119,7 +119,7 @@ def _refuse_opening(options: Mapping[str, object], what: str) -> None:
 def _search_for_gases(
     scene: Scene, gases: Spectra, detecting: Mapping[str, object], options: PlumeOptions
 ) -> pd.DataFrame:
-    checked, parts = DetectOptions.of(with_search_defaults(detecting, gases)), gases_in(gases)
+    checked, parts = DetectOptions.of(with_search_defaults(detecting, gases)), Library.of(gases).parts
     is_large = math.prod(scene.shape) >= PIXELS_TO_WIDEN * scene.bands.count
     if is_large and takes_wide_window(checked, parts):
         parts = [widened(gas) for gas in parts]
@@ -137,9 +137,9 @@ def with_search_defaults(
     given: Mapping[str, object], targets: Spectra, confusers: object = None
 ) -> dict[str, object]:
     """The options of `detect` for a search. Detectors that suppress confusers are given those too."""
-    kind: type[Targets] = kind_of(targets)
+    kind: type[Targets] = Library.of(targets).kind
     options = {**kind.search_defaults, **given}
-    if any(d.recipe.suppresses for d in check_detection(DetectOptions.of(given), targets)):
+    if any(d.recipe.suppresses for d in check_detection(DetectOptions.of(given), Library.of(targets))):
         options |= {"coverage": "shared"} | ({} if confusers is None else {"confusers": confusers})
     if choose_transforms(options.get("transform")):
         options["coverage"] = "shared"

@@ -17,7 +17,7 @@ import xarray as xr
 from ecflow import EcflowError, open_scene, open_targets
 from ecflow.model import geo
 from ecflow.model.bands import Bands
-from ecflow.model.targets import Solids
+from ecflow.model.targets import Library, Solids
 from tests.readers import products
 
 ROUNDS = int(os.environ.get("ECFLOW_FUZZ_ROUNDS", 15))
@@ -68,7 +68,7 @@ def use_scene(path):
 
 def use_spectra(path):
     spectra = open_targets(path, wavelengths=[400, 500, 600] if path.name == "splib" else None)
-    Solids.match(spectra, Bands(4, np.array([450.0, 520, 590, 660])), np.ones(4, bool))
+    Solids.match(Library.of(spectra).parts, Bands(4, np.array([450.0, 520, 590, 660])), np.ones(4, bool))
 
 
 def fuzz(path, use, foreseen=False):

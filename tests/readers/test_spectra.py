@@ -11,7 +11,7 @@ import xarray as xr
 
 from ecflow import EcflowError, EcflowWarning, open_targets
 from ecflow.model.bands import Bands
-from ecflow.model.targets import Solids
+from ecflow.model.targets import Library, Solids
 from tests.readers.products import braces, envi, matlab_73
 
 # For each file: the shape, and the first wavelength and value as they can be read in it.
@@ -134,7 +134,9 @@ def test_a_library_in_micrometres_and_percent_descending_with_gaps(tmp_path, dec
     )
     centres = np.array([500.0, 900, 1200, 1400, 1700, 2200])
     matched = Solids.match(
-        spectra, Bands(6, centres, np.full(6, 20.0), quantity="reflectance"), np.ones(6, bool)
+        Library.of(spectra).parts,
+        Bands(6, centres, np.full(6, 20.0), quantity="reflectance"),
+        np.ones(6, bool),
     )
     # A whole Gaussian damps a cosine by exactly this.
     expected = 0.5 + 0.2 * np.cos(centres / 10) * np.exp(-0.5 * (20 / 2.354820045 / 10) ** 2)

@@ -10,7 +10,7 @@ from scipy.integrate import quad
 import ecflow
 from ecflow import EcflowError, EcflowWarning, detect, open_scene, open_targets
 from ecflow.model.bands import Bands
-from ecflow.model.targets import Solids
+from ecflow.model.targets import Library, Solids
 from ecflow.model.targets.resampling import gaussian_responses
 from ecflow.model.targets.scale import scale_warning
 
@@ -33,7 +33,9 @@ def spectrum(wavelengths, values=None, **attrs):
 
 def match(targets, centres=CENTRES, fwhm=None, quantity=None, usable=None):
     usable = np.ones(len(centres), bool) if usable is None else usable
-    return Solids.match(targets, Bands(len(centres), centres, fwhm, quantity=quantity), usable)
+    return Solids.match(
+        Library.of(targets).parts, Bands(len(centres), centres, fwhm, quantity=quantity), usable
+    )
 
 
 def integrated(function, centre, fwhm):

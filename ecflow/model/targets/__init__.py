@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
-from ecflow.errors import EcflowError
 from ecflow.model.targets.base import Targets
-from ecflow.model.targets.gases import Gases, is_gas
+from ecflow.model.targets.gases import Gases
+from ecflow.model.targets.library import Library
 from ecflow.model.targets.matching import Spectra
 from ecflow.model.targets.naming import unique_names
 from ecflow.model.targets.resampling import gaps_in
@@ -14,25 +14,15 @@ __all__ = [
     "NO_TARGET",
     "Anomalies",
     "Gases",
+    "Library",
     "PartialSolids",
     "Solids",
     "Spectra",
     "Targets",
     "gaps_in",
-    "kind_of",
     "recorded_kind",
     "unique_names",
 ]
-
-
-def kind_of(given: Spectra | None) -> type[Targets]:
-    """The kind of the targets that a user gave."""
-    if given is None:
-        return Anomalies
-    kinds = {is_gas(part) for part in (given if isinstance(given, list | tuple) else [given])}
-    if len(kinds) > 1:
-        raise EcflowError("Gases and solids need other bands and detectors. Run them apart.")
-    return Gases if True in kinds else Solids
 
 
 def recorded_kind(settings: Mapping[str, object]) -> type[Targets]:

@@ -1,16 +1,15 @@
 """What every kind of target offers. All that differs between kinds lives in the subclasses."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
 
 from ecflow.errors import EcflowError
 from ecflow.model.bands import Bands
-from ecflow.model.targets.matching import Spectra
 
 
 @dataclass(frozen=True)
@@ -34,12 +33,12 @@ class Targets(ABC):
 
     @classmethod
     @abstractmethod
-    def match(cls, given: Spectra, bands: Bands, usable: np.ndarray) -> Self:
-        """Put what a user gave on a scene's bands, of which those where `usable` is true may be used."""
+    def match(cls, given: Sequence[Any], bands: Bands, usable: np.ndarray) -> Self:
+        """Put a `Library`'s parts on a scene's bands, of which those where `usable` is true may be used."""
 
     @staticmethod
     @abstractmethod
-    def resampled(given: Spectra, bands: Bands) -> xr.DataArray:
+    def resampled(given: Sequence[Any], bands: Bands) -> xr.DataArray:
         """On (target, band), each with all the bands that it covers, and labelled so that it is still of this kind."""
 
     @staticmethod

@@ -1,6 +1,6 @@
 """Gases. A gas's spectrum is its unit absorption κ: the change of log radiance per ppm·m."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -12,7 +12,7 @@ from ecflow.model.bands import SAME_BAND, Bands, parse_band_ranges
 from ecflow.model.targets import absorption
 from ecflow.model.targets.absorption import Saturation
 from ecflow.model.targets.base import Targets
-from ecflow.model.targets.matching import Spectra, by_position
+from ecflow.model.targets.matching import by_position
 from ecflow.model.targets.naming import some, unique_names
 from ecflow.model.targets.resampling import gaussian_responses
 
@@ -46,7 +46,7 @@ class Gases(Targets):
     }
 
     @classmethod
-    def match(cls, given: Spectra, bands: Bands, usable: np.ndarray) -> Self:
+    def match(cls, given: Sequence[xr.DataArray], bands: Bands, usable: np.ndarray) -> Self:
         """κ in each band, and NaN outside each gas's window."""
         if bands.quantity == "reflectance":
             raise EcflowError(
@@ -72,7 +72,7 @@ class Gases(Targets):
                 f"{some(names, narrowed)}. Run them apart to give each its whole window."
             )
             warn(notes[-1])
-        for name, gas in zip(names, gases_in(given), strict=True):
+        for name, gas in zip(names, given, strict=True):
             if dropped := _dropped_ranges(gas, bands, shared):
                 notes.append(f"{name} is not sought in {dropped} nm: no usable band of the scene lies there.")
                 warn(notes[-1])
@@ -82,11 +82,11 @@ class Gases(Targets):
         return cls(names, spectra, notes, saturations=saturations, absorbing=np.any(absorbing, axis=0))
 
     @staticmethod
-    def resampled(given: Spectra, bands: Bands) -> xr.DataArray:
+    def resampled(given: Sequence[xr.DataArray], bands: Bands) -> xr.DataArray:
         names, spectra, _ = absorptions(given, bands)
         made_for = [
             stated_air_mass(gas) or (absorption.USUAL_AIR_MASS if "concentration" in gas.dims else np.nan)
-            for gas in gases_in(given)
+            for gas in given
         ]
         coords = {"target": names, "gas": ("target", names), "air_mass": ("target", made_for)}
         return xr.DataArray(spectra, coords, ("target", "band"), "absorption")
@@ -176,14 +176,15 @@ def as_released(spectra: xr.DataArray) -> xr.DataArray:
     return bare
 
 
-def gases_in(given: Spectra) -> list[xr.DataArray]:
-    listed = given if isinstance(given, list | tuple) else [given]
-    return [gas for part in listed if isinstance(part, xr.DataArray) for gas in _separated(part)]
+def gases_in(arrays: Sequence[xr.DataArray]) -> list[xr.DataArray]:
+    """Each gas apart, where `xr.concat` joined several."""
+    return [gas for array in arrays for gas in _separated(array)]
 
 
-def absorptions(given: Spectra, bands: Bands) -> tuple[list[str], np.ndarray, tuple[Saturation | None, ...]]:
+def absorptions(
+    gases: Sequence[xr.DataArray], bands: Bands
+) -> tuple[list[str], np.ndarray, tuple[Saturation | None, ...]]:
     """The gases' names, their κ on (gas, band), and how each saturates."""
-    gases = gases_in(given)
     spectra, saturations = zip(*(_absorption(gas, bands) for gas in gases), strict=True)
     return unique_names([str(gas["gas"].item()) for gas in gases]), np.stack(spectra), saturations
 

@@ -25,7 +25,7 @@ Spectra = ArrayLike | Sequence[ArrayLike]
 
 
 @dataclass(frozen=True)
-class _Gridded:
+class SpectraSet:
     """Spectra that share their wavelengths."""
 
     names: list[str]
@@ -36,9 +36,8 @@ class _Gridded:
     is_marked: np.ndarray  # for each spectrum, whether a value of it was taken as a gap
 
 
-def on_bands(given: Spectra, bands: Bands) -> xr.DataArray:
+def on_bands(groups: Sequence[SpectraSet], bands: Bands) -> xr.DataArray:
     """On (target, band). Bands match by wavelength where both sides have them, else by position."""
-    groups = _groups(given)
     names = _names(groups)
     if not 0 < len(names) <= MAX_TARGETS:
         raise EcflowError(f"There are {len(names)} targets. Give from 1 to {MAX_TARGETS:,}.")
@@ -51,24 +50,19 @@ def on_bands(given: Spectra, bands: Bands) -> xr.DataArray:
     return xr.DataArray(spectra, {"target": names, **declared}, ("target", "band"), "spectra", attrs)
 
 
-def scales_of(given: Spectra, bands: Bands) -> dict[str, float]:
+def scales_of(groups: Sequence[SpectraSet], bands: Bands) -> dict[str, float]:
     """By name, the scale of reflectance that the spectra of each file or array show together; NaN if in doubt."""
-    groups = _groups(given)
     names = _names(groups)
     values = (group.values / _divisor(group, bands) for group in groups)
     scales = [np.nan if g.has_scale else scale_of(own) for g, own in zip(groups, values, strict=True)]
     return dict(zip(names, np.repeat(scales, [len(group.names) for group in groups]).tolist(), strict=True))
 
 
-def names_of(given: Spectra) -> list[str]:
-    return _names(_groups(given))
-
-
-def _names(groups: list[_Gridded]) -> list[str]:
+def _names(groups: Sequence[SpectraSet]) -> list[str]:
     return unique_names([name for group in groups for name in group.names])
 
 
-def _divisor(group: _Gridded, bands: Bands) -> float:
+def _divisor(group: SpectraSet, bands: Bands) -> float:
     """The scene's scale factor, for spectra that are still as the scene stores its values."""
     if bands.divided_by == 1 or group.has_scale or not is_unscaled(group.values):
         return 1
@@ -76,13 +70,8 @@ def _divisor(group: _Gridded, bands: Bands) -> float:
     return 1 if is_percent else bands.divided_by
 
 
-def _groups(given: Spectra) -> list[_Gridded]:
-    several = isinstance(given, list | tuple) and not all(np.isscalar(part) for part in given)
-    return _named([_group(part) for part in (given if several else [given])])  # type: ignore[union-attr]
-
-
 def match_spectra(
-    given: Spectra, bands: Bands, usable: np.ndarray
+    given: Sequence[SpectraSet], bands: Bands, usable: np.ndarray
 ) -> tuple[list[str], np.ndarray, list[str]]:
     """As `on_bands`, for spectra that are scored together and so must share enough of the usable bands."""
     found = on_bands(given, bands)
@@ -99,7 +88,9 @@ def match_spectra(
     return names, spectra, notes
 
 
-def match_each(given: Spectra, bands: Bands, usable: np.ndarray) -> tuple[list[str], np.ndarray, list[str]]:
+def match_each(
+    given: Sequence[SpectraSet], bands: Bands, usable: np.ndarray
+) -> tuple[list[str], np.ndarray, list[str]]:
     """As `on_bands`, without the spectra that cover too few of the usable bands to be scored even on their own."""
     found = on_bands(given, bands)
     names, spectra, notes = found["target"].values.tolist(), found.values, found.attrs["notes"]
@@ -121,7 +112,9 @@ def match_each(given: Spectra, bands: Bands, usable: np.ndarray) -> tuple[list[s
     return [name for name, keep in zip(names, kept, strict=True) if keep], spectra[kept], notes
 
 
-def _named(groups: list[_Gridded]) -> list[_Gridded]:
+def decode_sets(given: Sequence[object]) -> list[SpectraSet]:
+    """Each of the arrays that a user gave. Spectra without names are numbered."""
+    groups = [_group(part) for part in given]
     total, number = sum(len(group.names) for group in groups), 0
     for group in groups:
         for index, name in enumerate(group.names):
@@ -130,14 +123,14 @@ def _named(groups: list[_Gridded]) -> list[_Gridded]:
     return groups
 
 
-def _group(target: object) -> _Gridded:
+def _group(target: object) -> SpectraSet:
     found = decoded_spectra(target)
     wavelengths = np.asarray(found["wavelength"], float) if "wavelength" in found.coords else None
     quantities = [kind or None for kind in found["quantity"].values.tolist()]
     gaps = np.zeros(found.shape, bool) if wavelengths is None else marked_gaps(found.values, wavelengths)
     names, is_marked = found["target"].values.tolist(), np.asarray(gaps.any(axis=1))
     values = np.where(gaps, np.nan, found.values) if is_marked.any() else found.values
-    return _Gridded(names, values, wavelengths, quantities, "scale" in found.attrs, is_marked)
+    return SpectraSet(names, values, wavelengths, quantities, "scale" in found.attrs, is_marked)
 
 
 def _check_quantities(names: list[str], declared: list[str | None], scene: str | None) -> None:
@@ -167,7 +160,7 @@ def _lacking(bands: Bands) -> str:
     return "the scene" if bands.wavelengths is None else "the target"
 
 
-def _group_on_bands(group: _Gridded, bands: Bands, notes: list[str]) -> np.ndarray:
+def _group_on_bands(group: SpectraSet, bands: Bands, notes: list[str]) -> np.ndarray:
     source, values, centres = group.wavelengths, group.values, bands.wavelengths
     if group.is_marked.any():
         notes.append(

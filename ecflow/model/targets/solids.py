@@ -1,5 +1,6 @@
 """Solid materials, which hide the background in the share of a pixel that they fill."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import ClassVar, Self
 
@@ -9,7 +10,7 @@ import xarray as xr
 from ecflow.errors import EcflowError, warn
 from ecflow.model.bands import Bands
 from ecflow.model.targets.base import Targets
-from ecflow.model.targets.matching import Spectra, match_each, match_spectra, on_bands
+from ecflow.model.targets.matching import SpectraSet, match_each, match_spectra, on_bands
 from ecflow.model.targets.scale import filled_level, scale_warning
 
 NO_TARGET = "none"
@@ -29,11 +30,11 @@ class Solids(Targets):
     }
 
     @classmethod
-    def match(cls, given: Spectra, bands: Bands, usable: np.ndarray) -> Self:
+    def match(cls, given: Sequence[SpectraSet], bands: Bands, usable: np.ndarray) -> Self:
         return cls(*match_spectra(given, bands, usable))
 
     @staticmethod
-    def resampled(given: Spectra, bands: Bands) -> xr.DataArray:
+    def resampled(given: Sequence[SpectraSet], bands: Bands) -> xr.DataArray:
         return on_bands(given, bands)
 
     @staticmethod
@@ -64,7 +65,7 @@ class PartialSolids(Solids):
     """Solids that are each scored on the bands that they cover."""
 
     @classmethod
-    def match(cls, given: Spectra, bands: Bands, usable: np.ndarray) -> Self:
+    def match(cls, given: Sequence[SpectraSet], bands: Bands, usable: np.ndarray) -> Self:
         return cls(*match_each(given, bands, usable))
 
     @property
@@ -97,7 +98,7 @@ class Anomalies(Solids):
     default_detectors = ("rx",)
 
     @classmethod
-    def match(cls, given: Spectra | None, bands: Bands, usable: np.ndarray) -> Self:
+    def match(cls, given: Sequence[SpectraSet], bands: Bands, usable: np.ndarray) -> Self:
         return cls([NO_TARGET], np.ones((1, bands.count)))
 
     @property

@@ -13,7 +13,7 @@ from ecflow.detectors.table import RECIPES
 from ecflow.errors import EcflowError, warn
 from ecflow.model.bands import BandRanges
 from ecflow.model.scene import LayerLike, Scene, SceneLike
-from ecflow.model.targets import Spectra
+from ecflow.model.targets import Library, Spectra
 from ecflow.readers.scene import as_scene
 from ecflow.stages.detect.blocks import Inputs
 from ecflow.stages.detect.detection import build_result
@@ -95,7 +95,7 @@ detect.__doc__ = str(detect.__doc__).replace("{detectors}", f"{_LISTED}.")
 def plan_detection(scene: SceneLike | PathOrUrl, targets: Spectra | None = None, **options: object) -> Plan:
     """Check the arguments of `detect`, and settle all that needs no pixels."""
     checked, opened = DetectOptions.of(options), as_scene(scene)
-    plan = make_plan(opened, targets, with_files_open(checked, opened))
+    plan = make_plan(opened, Library.of(targets), with_files_open(checked, opened))
     if not checked.refits:
         return plan
     from ecflow.stages.detect.refits import without_plume  # loads much of SciPy

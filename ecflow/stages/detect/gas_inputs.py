@@ -10,7 +10,7 @@ from ecflow.detectors.base import Detector
 from ecflow.detectors.choice import match_request
 from ecflow.errors import warn
 from ecflow.model.scene import Scene
-from ecflow.model.targets import Gases, Spectra, gases, kind_of
+from ecflow.model.targets import Gases, Library, gases
 from ecflow.model.targets.absorption import USUAL_AIR_MASS, air_mass_of
 from ecflow.stages.detect.gas_masks import GasMasks
 from ecflow.stages.detect.options import ZENITH, DetectOptions
@@ -20,11 +20,12 @@ ASSUMED_ZENITH = 60.0
 
 
 def gas_request(
-    detectors: list[Detector], given: Spectra, scene: Scene, usable: np.ndarray, options: DetectOptions
+    detectors: list[Detector], given: Library, scene: Scene, usable: np.ndarray, options: DetectOptions
 ) -> tuple[Request, GasMasks | None]:
-    light, confusers = Sunlight.of(scene, options), options.confusers
+    light = Sunlight.of(scene, options)
+    confusers = options.confuser_library
     targets, notes = light.applied(given)
-    if confusers is not None and kind_of(confusers) is Gases:
+    if confusers is not None and confusers.kind is Gases:
         confusers, _ = light.applied(confusers)
     request = match_request(detectors, targets, confusers, scene.bands, usable, options.albedo)
     if options.bands is not None and (dropped := int((usable & ~request.covered).sum())):
@@ -57,10 +58,10 @@ class Sunlight:
             angles.append(given if own is None else ZENITH.check(f"The scene's {name}", own))
         return cls(angles[0], angles[1], options.solar_zenith is not None or options.view_zenith is not None)
 
-    def applied(self, given: Spectra) -> tuple[list[xr.DataArray], list[str]]:
+    def applied(self, given: Library) -> tuple[Library, list[str]]:
         """The gases along this path, and notes on what was assumed."""
-        found, notes = zip(*map(self._applied, gases.gases_in(given)), strict=True)
-        return list(found), list(dict.fromkeys(filter(None, notes)))
+        found, notes = zip(*map(self._applied, given.parts), strict=True)
+        return Library(Gases, found), list(dict.fromkeys(filter(None, notes)))
 
     def _applied(self, gas: xr.DataArray) -> tuple[xr.DataArray, str]:
         stated = gases.stated_air_mass(gas)

@@ -13,7 +13,7 @@ from ecflow.model.options import Options, option
 if TYPE_CHECKING:
     from ecflow.detectors.choice import Choice
     from ecflow.model.scene import LayerLike
-    from ecflow.model.targets import Spectra
+    from ecflow.model.targets import Library, Spectra
 
 ZENITH = kinds.Number("be in degrees from the vertical, from 0 to 85", ge=0, le=85)
 
@@ -167,6 +167,13 @@ class DetectOptions(Options):
             raise EcflowError(
                 "refits estimates the background again, so it cannot use a passed one. Leave one out."
             )
+
+    @property
+    def confuser_library(self) -> "Library | None":
+        """Once the options' files are open."""
+        from ecflow.model.targets import Library  # `ecflow --help` must not load it
+
+        return None if self.confusers is None else Library.of(self.confusers)
 
     @property
     def has_saved_background(self) -> bool:

@@ -23,7 +23,7 @@ from ecflow.model.cube import MAX_SIDE
 from ecflow.model.geo import affine_of
 from ecflow.model.result import LAYERS
 from ecflow.model.scene import Scene
-from ecflow.model.targets import Gases, Solids, Spectra, kind_of
+from ecflow.model.targets import Gases, Library, Solids
 from ecflow.model.targets.matching import scales_of
 from ecflow.stages.calibration import calibrated
 from ecflow.stages.detect.blocks import Inputs
@@ -124,9 +124,9 @@ class Plan:
         )
 
 
-def check_detection(options: DetectOptions, targets: Spectra | None) -> list[Detector]:
+def check_detection(options: DetectOptions, targets: Library) -> list[Detector]:
     """Check all that needs no scene, and give the detectors. The options' files need not be open."""
-    kind = kind_of(targets)
+    kind = targets.kind
     detectors = choose_detectors(options.detectors, kind, options.alpha_floor)
     kind.check_options(options.arguments())
     if options.saturation is not None and not options.gas_masks:
@@ -157,7 +157,7 @@ def check_detection(options: DetectOptions, targets: Spectra | None) -> list[Det
     return detectors
 
 
-def make_plan(scene: Scene, targets: Spectra | None, options: DetectOptions) -> Plan:
+def make_plan(scene: Scene, targets: Library, options: DetectOptions) -> Plan:
     detectors, steps = check_detection(options, targets), choose_transforms(options.transform)
     if options.reference_regions is not None and options.reference_spectra is not None:
         scene = calibrated(scene, options.reference_regions, options.reference_spectra)
@@ -169,14 +169,16 @@ def make_plan(scene: Scene, targets: Spectra | None, options: DetectOptions) -> 
         )
 
     usable = scene.bands.candidates(options.bands)
-    if targets is not None and kind_of(targets) is Gases:
+    if targets.kind is Gases:
         request, gas_masks = gas_request(detectors, targets, scene, usable, options)
     else:
         each, gas_masks = options.coverage == "each", None
-        request = match_request(detectors, targets, options.confusers, scene.bands, usable, False, each)
+        request = match_request(
+            detectors, targets, options.confuser_library, scene.bands, usable, False, each
+        )
     usable &= request.covered
-    if options.rescale and kind_of(targets) is Solids:
-        given_spectra = (part for part in (targets, options.confusers) if part is not None)
+    if options.rescale and targets.kind is Solids:
+        given_spectra = (library.parts for library in (targets, options.confuser_library) if library)
         request = replace(request, scales=[scales_of(part, scene.bands) for part in given_spectra])
     maps = len(detectors) * len(request.targets.names)
     if maps > MAX_MAPS:
@@ -198,7 +200,7 @@ def make_plan(scene: Scene, targets: Spectra | None, options: DetectOptions) -> 
         labels,
         transform=transform,
         gas_masks=gas_masks,
-        bands_chosen=options.bands is not None or kind_of(targets) is Gases,
+        bands_chosen=options.bands is not None or targets.kind is Gases,
         sampled=_sampled_rows(options.sample, scene.shape, int(usable.sum())),
     )
     maps = len(detectors) * _group_size(request, detectors)

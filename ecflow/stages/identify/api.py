@@ -16,7 +16,7 @@ from ecflow.model.bands import Bands
 from ecflow.model.mismatch import mismatch_inputs, repeat_warning
 from ecflow.model.result import BEST_TARGET, SAMPLED, WILD_FLAG, Result
 from ecflow.model.scene import Scene
-from ecflow.model.targets import NO_TARGET, Solids, Spectra, kind_of, recorded_kind
+from ecflow.model.targets import NO_TARGET, Library, Solids, Spectra, recorded_kind
 from ecflow.model.targets.matching import on_bands, scales_of
 from ecflow.model.targets.rescaling import SceneLevels
 from ecflow.stages.calibration import as_scored
@@ -162,12 +162,15 @@ def _confusers(
     if given is None:
         return pd.DataFrame(np.empty((0, used.sum())))
     try:
-        if kind_of(given) is not Solids:
+        if Library.of(given).kind is not Solids:
             raise EcflowError("They must be solids, as the targets are.")
-        spectra = on_bands(given, scene.bands)
+        spectra = on_bands(Library.of(given).parts, scene.bands)
         names, values = spectra["target"].values.tolist(), spectra.values[:, used]
         if levels:
-            values = values * levels.factors(names, values, scales_of(given, scene.bands))[:, None]
+            values = (
+                values
+                * levels.factors(names, values, scales_of(Library.of(given).parts, scene.bands))[:, None]
+            )
     except EcflowError as error:
         raise EcflowError(f"confusers: {error}") from None
     return pd.DataFrame(values, names)

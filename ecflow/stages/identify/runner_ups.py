@@ -6,6 +6,7 @@ import numpy as np
 
 from ecflow.model.result import Result
 from ecflow.model.scene import Scene
+from ecflow.model.targets import Library
 from ecflow.model.targets.matching import on_bands, scales_of
 from ecflow.model.targets.rescaling import scale_of
 from ecflow.stages.identify.groups import materials_of
@@ -23,11 +24,11 @@ def spectra_of(
     options, names = with_files_open(options, scene), result.targets
     spectra = result.untransformed.dataset["target_spectrum"].transpose("target", ...).values
     if options.confusers is not None:
-        confusers = on_bands(options.confusers, scene.bands)
+        confusers = on_bands(Library.of(options.confusers).parts, scene.bands)
         rivals = confusers["target"].values.tolist()
         if result.settings.get("rescale"):
             # As identify brought them to the scene's scale, on which the targets are stored.
-            scales = scales_of(options.confusers, scene.bands)
+            scales = scales_of(Library.of(options.confusers).parts, scene.bands)
             factors = scale_of(spectra) / np.array([scales[name] for name in rivals])
             confusers = confusers * np.nan_to_num(factors, nan=1.0)[:, None]
         if options.groups is None:

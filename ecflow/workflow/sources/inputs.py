@@ -9,7 +9,7 @@ from dask.utils import parse_bytes
 from ecflow.errors import EcflowError
 from ecflow.graph.windows import source_of
 from ecflow.model.opening import GasOptions, SceneOptions, SpectraOptions
-from ecflow.model.targets import Solids, kind_of
+from ecflow.model.targets import Library, Solids
 from ecflow.readers import open_scene, open_targets
 from ecflow.readers.arrays.decoded import decode_once
 from ecflow.readers.discovery import revised_fingerprint
@@ -48,7 +48,11 @@ class SharedInputs:
             raise EcflowError("scratch.folder should be on the workers' own disk. Give its whole path.")
         scratch = Scratch(parse_bytes(own.size), own.folder and resolve(own.folder, folder))
         # Gases and anomalies have few maps, so `keep: best` keeps them all.
-        keep = "all" if workflow.keep == "best" and kind_of(targets or None) is not Solids else workflow.keep
+        keep = (
+            "all"
+            if workflow.keep == "best" and Library.of(targets or None).kind is not Solids
+            else workflow.keep
+        )
         return cls(targets, opening, folder, access, scratch, workflow.timeout, keep)
 
     def visit(self, entry: SceneEntry, threads: int = 0) -> SceneVisit:

@@ -12,7 +12,7 @@ import xarray as xr
 from ecflow.graph.schedulers import over_the_cluster
 from ecflow.model.option_kinds import Holds
 from ecflow.model.options import Options
-from ecflow.model.targets import Solids, kind_of
+from ecflow.model.targets import Library, Solids
 from ecflow.readers import fingerprint
 from ecflow.readers.stores import open_scores
 from ecflow.stages.computed import held_if_small
@@ -75,7 +75,7 @@ class SceneWork:
     @cached_property
     def fitted_run(self) -> FittedRun | None:
         """For solid targets whose maps are not stored."""
-        is_solid = kind_of(self.inputs.targets or None) is Solids
+        is_solid = Library.of(self.inputs.targets or None).kind is Solids
         return FittedRun.of(self.unkept()) if self.unkept and is_solid else None
 
 

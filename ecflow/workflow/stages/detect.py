@@ -8,7 +8,7 @@ import xarray as xr
 from ecflow.detectors.stored import detector_record
 from ecflow.errors import ChangedInput, EcflowError, collected_warnings, warn
 from ecflow.model.result import labels
-from ecflow.model.targets import NO_TARGET, Gases, Solids, kind_of
+from ecflow.model.targets import NO_TARGET, Gases, Library, Solids
 from ecflow.model.targets.gases import as_released
 from ecflow.model.targets.naming import unique_names
 from ecflow.readers.stores import open_scores
@@ -41,7 +41,7 @@ class DetectStage(Stage[DetectOptions]):
         super().__init__(given, inputs, earlier)
         self.targets = inputs.targets[0] if len(inputs.targets) == 1 else inputs.targets or None
         with errors_under(self.name):
-            detectors = check_detection(self.options, self.targets)
+            detectors = check_detection(self.options, Library.of(self.targets))
         self.labels = [detector.label for detector in detectors]
         names = [name for target in inputs.targets for name in names_in(target)]
         self.target_names = unique_names(names) or [NO_TARGET]
@@ -62,7 +62,7 @@ class DetectStage(Stage[DetectOptions]):
         self.settings_stamp = self._stamp_for(inputs.targets)
         self._takes_more_targets = (
             inputs.keep == "all"
-            and kind_of(self.targets) is Solids
+            and Library.of(self.targets).kind is Solids
             and all(detector.scores_targets_apart for detector in detectors)
         )
 
@@ -139,7 +139,7 @@ class DetectStage(Stage[DetectOptions]):
             yield "alpha_floor"
         if self.options.refits and self.options.statistics is not None:
             yield "refits"
-        if kind_of(self.targets) is Gases:
+        if Library.of(self.targets).kind is Gases:
             yield "air mass, saturation and masks"
 
 

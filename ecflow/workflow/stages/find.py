@@ -7,7 +7,7 @@ from ecflow.model.objects import COLUMN_TYPES, COLUMNS
 from ecflow.model.option_kinds import WholeNumber
 from ecflow.model.options import option
 from ecflow.model.result import positions_of
-from ecflow.model.targets import Solids, kind_of
+from ecflow.model.targets import Library, Solids
 from ecflow.stages.find.api import find
 from ecflow.stages.find.options import FindOptions
 from ecflow.storage.checked import DamagedStore
@@ -52,7 +52,7 @@ class FindStage(Stage[FindStageOptions]):
     @classmethod
     def is_wanted(cls, inputs: SharedInputs, has_section: bool) -> bool:
         """It needs every map, which a search of solids that keeps fewer never computes."""
-        return has_section or inputs.keep == "all" or kind_of(inputs.targets or None) is not Solids
+        return has_section or inputs.keep == "all" or Library.of(inputs.targets or None).kind is not Solids
 
     def stamp(self, entry: SceneEntry) -> str:
         always = {name: getattr(self.options, name) for name in _ALWAYS_STAMPED}

@@ -11,7 +11,7 @@ from ecflow.errors import EcflowError, warn
 from ecflow.model.objects import IDENTIFIED_COLUMNS, object_id
 from ecflow.model.result import Result
 from ecflow.model.scene import Scene
-from ecflow.model.targets import Anomalies, Solids, kind_of
+from ecflow.model.targets import Anomalies, Library, Solids
 from ecflow.stages.identify.api import RECIPE_VERSION, identify_in
 from ecflow.stages.identify.groups import materials_of
 from ecflow.stages.identify.maps import ScoreMaps, maps_of
@@ -42,7 +42,7 @@ class IdentifyStage(Stage[IdentifyOptions]):
     def __init__(self, given: dict[str, object], inputs: SharedInputs, earlier: Sequence[Stage]) -> None:
         super().__init__(given, inputs, earlier)
         detection = next(stage for stage in earlier if isinstance(stage, DetectStage))
-        self.kind = kind_of(detection.targets)
+        self.kind = Library.of(detection.targets).kind
         if given and self.kind is not Solids:
             raise EcflowError("identify: it is for solid targets, and this workflow has none. Leave it out.")
         if isinstance(groups := self.options.groups, Mapping):
@@ -57,7 +57,7 @@ class IdentifyStage(Stage[IdentifyOptions]):
 
     @classmethod
     def is_wanted(cls, inputs: SharedInputs, has_section: bool) -> bool:
-        return has_section or issubclass(kind_of(inputs.targets or None), Solids)
+        return has_section or issubclass(Library.of(inputs.targets or None).kind, Solids)
 
     def add_confusers(self, spectra: list[xr.DataArray]) -> None:
         if spectra:

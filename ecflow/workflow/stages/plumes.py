@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from ecflow.errors import EcflowError, warn
 from ecflow.model.result import Result, positions_of
 from ecflow.model.scene import Scene
-from ecflow.model.targets import Gases, kind_of
+from ecflow.model.targets import Gases, Library
 from ecflow.readers.winds import read_winds
 from ecflow.stages.plumes.api import PLUMES_VERSION, plumes_in
 from ecflow.stages.plumes.options import PlumeOptions, PlumesByScene
@@ -37,7 +37,7 @@ class PlumesStage(Stage[PlumesByScene]):
         path, given = given.get("winds"), {name: value for name, value in given.items() if name != "winds"}
         super().__init__(given, inputs, earlier)
         detection = next(stage for stage in earlier if isinstance(stage, DetectStage))
-        if kind_of(detection.targets) is not Gases:
+        if Library.of(detection.targets).kind is not Gases:
             raise EcflowError("plumes: it is for gases, and this workflow has none. Leave it out.")
         if self.options.target == ["all"]:
             self.options = self.options.replace(target="all")
@@ -54,7 +54,7 @@ class PlumesStage(Stage[PlumesByScene]):
 
     @classmethod
     def is_wanted(cls, inputs: SharedInputs, has_section: bool) -> bool:
-        return has_section or kind_of(inputs.targets or None) is Gases
+        return has_section or Library.of(inputs.targets or None).kind is Gases
 
     def stamp(self, entry: SceneEntry) -> str:
         return digest(super().stamp(entry), self._wind_at(entry), PLUMES_VERSION)
