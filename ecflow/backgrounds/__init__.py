@@ -1,12 +1,10 @@
 """Backgrounds: each turns a tile and its halo into the projections that detectors score."""
 
-from ecflow.backgrounds.base import Background, RunShape
-from ecflow.backgrounds.classes import Classes
-from ecflow.backgrounds.columnwise import Columnwise
+from ecflow.backgrounds.base import Background, Global, RunShape
+from ecflow.backgrounds.groups import Classes, Columnwise
 from ecflow.backgrounds.local import Local
 from ecflow.backgrounds.multiscale import Multiscale
 from ecflow.backgrounds.pooled import Pooled
-from ecflow.backgrounds.scenewide import Global
 from ecflow.backgrounds.semilocal import SemiLocal
 from ecflow.errors import EcflowError, suggest
 

@@ -6,8 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from ecflow.backgrounds.projections import Projections
-from ecflow.backgrounds.request import Request
+from ecflow.backgrounds.projections import Projections, Request
 from ecflow.backgrounds.whitening import Whitener, squared_norms
 
 Slabs = Iterable[tuple[np.ndarray, np.ndarray]]

@@ -10,8 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ecflow.backgrounds.projections import CrossProducts, Projections, Values
-from ecflow.backgrounds.request import Request
+from ecflow.backgrounds.projections import CrossProducts, Projections, Request, Values
 from ecflow.backgrounds.sample import sample_key
 from ecflow.backgrounds.scene_model import SceneModel
 

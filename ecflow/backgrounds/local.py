@@ -7,7 +7,7 @@ import numpy as np
 
 from ecflow.backgrounds.block import Block, Quality
 from ecflow.backgrounds.ellipsoid import Batches
-from ecflow.backgrounds.request import Request
+from ecflow.backgrounds.projections import Request
 from ecflow.backgrounds.rings import Ring, Windowed
 from ecflow.backgrounds.scene_model import SceneModel, fewest_pixels
 from ecflow.backgrounds.whitening import Whitener

@@ -14,11 +14,10 @@ import numpy as np
 from ecflow.backgrounds.base import RunShape
 from ecflow.backgrounds.block import Block, Quality
 from ecflow.backgrounds.ellipsoid import Batches, Ellipsoid, batched
-from ecflow.backgrounds.request import Request
+from ecflow.backgrounds.projections import Request
 from ecflow.backgrounds.rings import Ring, Windowed
 from ecflow.backgrounds.sample import Sample, drawn
-from ecflow.backgrounds.scene_model import SceneModel
-from ecflow.backgrounds.tail import estimate_nu
+from ecflow.backgrounds.scene_model import SceneModel, estimate_nu
 from ecflow.backgrounds.whitening import Whitener, row_products, squared_norms
 from ecflow.errors import EcflowError, warn
 

@@ -11,7 +11,7 @@ import numpy as np
 from ecflow.backgrounds.base import Background
 from ecflow.backgrounds.block import Block, Quality
 from ecflow.backgrounds.ellipsoid import Batches, batched
-from ecflow.backgrounds.request import Request
+from ecflow.backgrounds.projections import Request
 from ecflow.backgrounds.scan import Mergeable
 from ecflow.backgrounds.scene_model import SceneModel
 from ecflow.backgrounds.whitening import Whitener, loaded, row_products, squared_norms

@@ -17,7 +17,7 @@ def print_summary(scores: xr.Dataset, store: str, seconds: float) -> None:
     import dask
 
     from ecflow.backgrounds.block import Quality
-    from ecflow.stages.find.peaks import best_pixels
+    from ecflow.stages.find.histogram import best_pixels
     from ecflow.storage.locations import redact
 
     flags, fallbacks = scores["quality"].data, int(Quality.THIN_BACKGROUND | Quality.SINGULAR_BACKGROUND)

@@ -17,9 +17,8 @@ from ecflow.backgrounds.ellipsoid import Ellipsoid
 from ecflow.backgrounds.projections import Projections
 from ecflow.backgrounds.whitening import squared_norms
 from ecflow.detectors import robust_mf
-from ecflow.detectors.base import Scores, Training
+from ecflow.detectors.base import Scores, Training, products
 from ecflow.detectors.baselines import TINY
-from ecflow.detectors.slabs import products
 
 # Raise it with any change that moves the scores, here or in `robust-mf`.
 VERSION = 2

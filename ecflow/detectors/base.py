@@ -11,16 +11,18 @@ from typing import NamedTuple
 import numpy as np
 from dask.tokenize import tokenize
 
-from ecflow.backgrounds.projections import Projections, Values
-from ecflow.backgrounds.request import Request
+from ecflow.backgrounds.projections import Projections, Request, Values
 from ecflow.backgrounds.sample import Sample
 from ecflow.backgrounds.scene_model import SceneModel
 from ecflow.errors import EcflowError, suggest
-from ecflow.model.calls import plain_name
 from ecflow.model.code_token import code_token
+from ecflow.model.option_kinds import plain_name
 from ecflow.model.tail_prior import TailPrior
 
 _NAME = re.compile(r"\w[\w.-]{0,63}")
+
+# Values converted at a time: few enough to stay in cache.
+SLAB_VALUES = 2**16
 
 
 class Scores(NamedTuple):
@@ -274,3 +276,15 @@ def _checked_layer(values: object, name: str, label: str, shape: tuple[int, ...]
             f"pixels. It must have the shape (target, pixel), here {shape}, or (pixel,) if the targets share it."
         )
     return array
+
+
+def products(
+    filters: np.ndarray, pixels: np.ndarray, prepare: Callable[[np.ndarray], np.ndarray] = np.asarray
+) -> np.ndarray:
+    """``filters @ prepare(pixels).T`` in float64, with no float64 copy of all the pixels."""
+    found = np.empty((len(pixels), len(filters)))
+    step, columns = max(SLAB_VALUES // pixels.shape[1], 1), np.ascontiguousarray(filters.T)
+    for start in range(0, len(pixels), step):
+        slab = slice(start, start + step)
+        np.matmul(prepare(pixels[slab]).astype(np.float64, copy=False), columns, out=found[slab])
+    return found.T

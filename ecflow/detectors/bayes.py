@@ -11,14 +11,15 @@ from scipy.special import betaln
 
 from ecflow.backgrounds.projections import Projections
 from ecflow.detectors.base import Scores
-from ecflow.detectors.laws import Law, student
 from ecflow.detectors.occlusion import (
     BETA_FLOOR,
+    Law,
     Quadratic,
     free_alpha,
     implied_distance,
     log_ratio,
     modified,
+    student,
 )
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)

@@ -2,21 +2,24 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
 import numpy as np
 
 from ecflow.backgrounds.base import Background
-from ecflow.backgrounds.request import Request
-from ecflow.detectors import plugins
+from ecflow.backgrounds.projections import Request
 from ecflow.detectors.base import Detector, Formula, Recipe
 from ecflow.detectors.table import RECIPES
-from ecflow.errors import EcflowError, suggest
+from ecflow.errors import EcflowError, suggest, warn
 from ecflow.model.bands import Bands
-from ecflow.model.calls import MAX_TEXT, called_arguments, called_name
+from ecflow.model.option_kinds import MAX_TEXT, called_arguments, called_name, plain_name
 from ecflow.model.targets import Anomalies, Library, PartialSolids, Targets
 
 Choice = str | Formula | Recipe | Detector
+
+ENTRY_POINT_GROUP = "ecflow.detectors"
 
 
 def choose_detectors(
@@ -107,7 +110,7 @@ def check_request(request: Request, background: Background, used: np.ndarray) ->
 
 
 def _known_names() -> list[str]:
-    return list(dict.fromkeys([*RECIPES, *plugins.installed()]))
+    return list(dict.fromkeys([*RECIPES, *installed_detectors()]))
 
 
 def _detector(choice: Choice) -> Detector:
@@ -127,8 +130,8 @@ def _detector(choice: Choice) -> Detector:
             f"Unknown detector {choice!r}.{suggest(name, known)} Choose from {', '.join(known)}."
         )
     if name in RECIPES:
-        plugins.warn_if_hidden(name)
-    recipe = RECIPES.get(name) or plugins.load(name)
+        _warn_if_hidden(name)
+    recipe = RECIPES.get(name) or _load_installed(name)
     example = "clairvoyant(alpha=0.2, beta=0.8)"
     return recipe.using(**called_arguments(choice, recipe.parameters or (), example))
 
@@ -141,4 +144,39 @@ def _check_suits(detector: Detector, kind: type[Targets]) -> None:
         raise EcflowError(
             f"{detector.label} looks for a solid that replaces the background, but a gas adds to it. "
             f"Use an additive detector: {', '.join(additive)}."
+        )
+
+
+@cache
+def installed_detectors() -> dict[str, list[EntryPoint]]:
+    """Those that other packages offer by entry points. None is imported yet."""
+    by_name: dict[str, dict[str, EntryPoint]] = {}
+    for entry in entry_points(group=ENTRY_POINT_GROUP):
+        by_name.setdefault(plain_name(entry.name), {})[entry.value] = entry
+    return {name: list(entries.values()) for name, entries in sorted(by_name.items())}
+
+
+def _load_installed(name: str) -> Recipe:
+    """Import an installed detector. It takes its entry point's name."""
+    entry, *rivals = installed_detectors()[name]
+    if rivals:
+        raise EcflowError(
+            f"The detector {name!r} is offered twice, as {entry.value} and as {rivals[0].value}. Uninstall one "
+            "of the packages, or rename its entry point."
+        )
+    try:
+        found = entry.load()
+        return replace(found, name=name) if isinstance(found, Recipe) else Recipe(found, name=name)
+    except Exception as error:
+        raise EcflowError(
+            f"The detector {name!r} ({entry.value}) does not load: {type(error).__name__}: {str(error).rstrip('.')}. "
+            "Its entry point must lead to a function or a Recipe. Repair or reinstall the package that offers it."
+        ) from error
+
+
+def _warn_if_hidden(built_in: str) -> None:
+    for entry in installed_detectors().get(built_in, ()):
+        warn(
+            f"The built-in {built_in} is used, and not the installed {entry.value} of the same name. Rename that "
+            "entry point to use it."
         )

@@ -1,4 +1,4 @@
-"""The two models in which the target hides part of the background.
+"""The models in which the target hides part of the background, and the three laws of that background.
 
 Replacement is x = (1 − α)z + αt; the modified model is x = βz + αt. In both, once α is written in terms of β,
 the squared distance of the implied background z is a quadratic in 1/β, and the best β is a quadratic's root.
@@ -6,6 +6,7 @@ If a share `noise` of the variance is the sensor's, which no target hides, x has
 with v = noise + (1 − noise)·β².
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,11 +14,50 @@ import numpy as np
 
 from ecflow.backgrounds.projections import Projections, Values
 from ecflow.detectors.base import Scores
-from ecflow.detectors.laws import Law, LawOf
 
 # A pixel that equals the target has β = 0 and an infinite score.
 BETA_FLOOR = 1e-4
 BISECTIONS = 36
+
+
+@dataclass(frozen=True)
+class Law:
+    """The log likelihood −d·log β − (m/2)·log(k + q).
+
+    It is held as 1/m and k/m, so that the Gaussian is the plain case 0 and 1, and no limit is needed.
+    """
+
+    inverse_m: Values
+    k_over_m: Values
+
+    def gain(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """The rise in log density when the squared distance goes from `before` to `after`."""
+        if np.ndim(self.inverse_m) == 0 and self.inverse_m == 0:
+            return (before - after) / 2
+        ratio = (before - after) / (self.k_over_m / self.inverse_m + after)
+        # Rounding can reach −1 when `after` is vast.
+        return np.log1p(np.maximum(ratio, np.nextafter(-1, 0))) / (2 * self.inverse_m)
+
+
+LawOf = Callable[[Projections], Law]
+
+
+def gaussian(p: Projections) -> Law:
+    return Law(0.0, 1.0)
+
+
+def student(p: Projections) -> Law:
+    """The multivariate t with covariance R: m = d + ν, k = ν − 2."""
+    inverse_m = 1 / (p.dimensions + p.nu)
+    return Law(inverse_m, (p.nu - 2) * inverse_m if inverse_m else 1.0)
+
+
+def one_step(p: Projections) -> Law:
+    """Mean and covariance estimated from N pixels: m = k = N + 1.
+
+    With N ≤ d, which only loading or shrinkage allows, the likelihood has no maximum; N is then d + 1.
+    """
+    return Law(1 / (np.maximum(p.count, p.dimensions + 1) + 1), 1.0)
 
 
 @dataclass(frozen=True)
@@ -151,3 +191,9 @@ def implied_distance(p: Projections, alpha: Values, beta: Values) -> np.ndarray:
 
 def clairvoyant(law_of: LawOf, p: Projections, alpha: float, beta: float) -> Scores:
     return Scores(log_ratio(p, law_of(p), beta, implied_distance(p, alpha, beta)))
+
+
+def full_pixel(p: Projections, spread: float) -> Scores:
+    """A target that fills its pixel, and varies about its spectrum as the background does."""
+    from_target = np.maximum(p.A - 2 * p.us + p.ss, 0) / spread**2
+    return Scores(student(p).gain(p.A, from_target) - p.dimensions * np.log(spread))

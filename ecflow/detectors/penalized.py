@@ -10,8 +10,7 @@ import numpy as np
 
 from ecflow.backgrounds.projections import Projections
 from ecflow.detectors.base import Scores
-from ecflow.detectors.laws import student
-from ecflow.detectors.occlusion import BETA_FLOOR, Quadratic, log_ratio, modified
+from ecflow.detectors.occlusion import BETA_FLOOR, Quadratic, log_ratio, modified, student
 
 # Shares of the way to ec-2spade's δ at which to look for a peak. One at that end can be very narrow.
 STOPS = np.array([0, 0.1, 0.3, 0.55, 0.75, 0.9, 0.97, 0.995, 1])

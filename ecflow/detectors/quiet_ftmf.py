@@ -11,9 +11,8 @@ import numpy as np
 from scipy.linalg import eigh
 
 from ecflow.backgrounds.projections import Projections
-from ecflow.detectors.base import Scores, Training
+from ecflow.detectors.base import Scores, Training, products
 from ecflow.detectors.baselines import TINY
-from ecflow.detectors.slabs import products
 
 PROBES = 4096
 AXES = 4

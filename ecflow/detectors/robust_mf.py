@@ -14,9 +14,8 @@ from scipy.special import ndtri
 
 from ecflow.backgrounds.projections import Projections
 from ecflow.backgrounds.whitening import squared_norms
-from ecflow.detectors.base import Scores, Training
+from ecflow.detectors.base import Scores, Training, products
 from ecflow.detectors.baselines import TINY
-from ecflow.detectors.slabs import products
 
 LOADING = 2e-3
 LEAVE_OUT = 0.01

@@ -4,13 +4,19 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from ecflow.detectors import additive, auto, baselines, classical, np_amf, quiet_ftmf, robust_mf
+from ecflow.detectors import additive, auto, baselines, np_amf, quiet_ftmf, robust_mf
 from ecflow.detectors.base import Parameter, Recipe
 from ecflow.detectors.bayes import bayes
-from ecflow.detectors.full_pixel import full_pixel
 from ecflow.detectors.fusion import fusion
-from ecflow.detectors.laws import gaussian, one_step, student
-from ecflow.detectors.occlusion import clairvoyant, modified, replacement
+from ecflow.detectors.occlusion import (
+    clairvoyant,
+    full_pixel,
+    gaussian,
+    modified,
+    one_step,
+    replacement,
+    student,
+)
 from ecflow.detectors.penalized import penalized
 from ecflow.model.tail_prior import TailPrior
 
@@ -106,9 +112,9 @@ _LISTED = [
     _additive(baselines.rx, needs_target=False, needs_nu=False, tail=SCENE_TAIL),
     _solid(baselines.mf, needs_distance=False, needs_nu=False, tail=SCENE_TAIL),
     _solid(baselines.ace, needs_nu=False),
-    _solid(classical.sam, needs_distance=False, needs_pixels=True),
-    _solid(classical.cem, needs_distance=False, tail=SCENE_TAIL),
-    _solid(classical.osp, needs_distance=False, needs_pixels=True, suppresses=True, tail=SCENE_TAIL),
-    _solid(classical.tcimf, needs_distance=False, needs_cross=True, suppresses=True, tail=SCENE_TAIL),
+    _solid(baselines.sam, needs_distance=False, needs_pixels=True),
+    _solid(baselines.cem, needs_distance=False, tail=SCENE_TAIL),
+    _solid(baselines.osp, needs_distance=False, needs_pixels=True, suppresses=True, tail=SCENE_TAIL),
+    _solid(baselines.tcimf, needs_distance=False, needs_cross=True, suppresses=True, tail=SCENE_TAIL),
 ]
 RECIPES = {recipe.name: recipe for recipe in _LISTED}

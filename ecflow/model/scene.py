@@ -15,11 +15,10 @@ from ecflow.errors import EcflowError
 from ecflow.internals import is_in_memory
 from ecflow.model.bands import Bands
 from ecflow.model.cube import DIMS, PixelSource, check_size, plain_array
-from ecflow.model.decoding.axes import axis_order, refuse_series, renamed, without_lone_axes
+from ecflow.model.decoding.axes import axis_order, placed, refuse_series, renamed, without_lone_axes
 from ecflow.model.decoding.bands import band_coordinates
 from ecflow.model.decoding.cubes import cube_in, from_spectral_python, is_from_spectral_python
 from ecflow.model.decoding.layers import aligned, decoded_layer
-from ecflow.model.decoding.place import placed
 from ecflow.model.decoding.values import Packing, without_packing
 from ecflow.model.spellings import TIME_NAMES, attribute, declared_quantity, iso_time
 

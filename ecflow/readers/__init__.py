@@ -4,14 +4,13 @@ A reader in another package needs `File`, `Scene`, `CubeSource` and perhaps `Raw
 """
 
 # ruff: noqa: F401
-from ecflow.readers.arrays.raw import RawArray
 from ecflow.readers.arrays.source import CubeSource
+from ecflow.readers.arrays.stored import RawArray
 from ecflow.readers.discovery import find_scenes, fingerprint, scene_files
-from ecflow.readers.files.file import File
+from ecflow.readers.file import File
 from ecflow.readers.gas import gas_target
-from ecflow.readers.layer import open_layer
-from ecflow.readers.protocol import SceneParts as Scene
+from ecflow.readers.layer import open_layer, target_from_scene
+from ecflow.readers.protocol import Scene
 from ecflow.readers.scene import as_scene, open_scene
-from ecflow.readers.scene_target import target_from_scene
 from ecflow.readers.stores import open_scores, open_statistics
 from ecflow.readers.targets import open_targets

@@ -13,11 +13,11 @@ from ecflow.model import geo
 from ecflow.model.mismatch import WARNING
 from ecflow.model.opening import SceneOptions
 from ecflow.model.result import Result, json_attribute
-from ecflow.readers.files.file import File, reading
+from ecflow.readers.discovery import recognise
+from ecflow.readers.envi_header import header_of
+from ecflow.readers.file import File, reading
 from ecflow.readers.layer import open_layer
-from ecflow.readers.metadata.envi_header import header_of
 from ecflow.readers.protocol import NotAScene
-from ecflow.readers.registry import recognise
 from ecflow.readers.scene import open_scene
 from ecflow.readers.targets import open_targets
 from ecflow.storage.store import KIND, Store

@@ -11,8 +11,8 @@ from ecflow.model.opening import GasOptions
 from ecflow.model.spellings import to_nanometres
 from ecflow.model.targets.absorption import FAINT, METHANE_WINDOW, formula_in, usual_window
 from ecflow.model.targets.gases import as_gas
-from ecflow.readers.files.file import File, reading
-from ecflow.readers.metadata.envi_header import Header, header_of
+from ecflow.readers.envi_header import Header, header_of
+from ecflow.readers.file import File, reading
 from ecflow.readers.spectra import is_gap, table
 from ecflow.readers.spectra.cells import read_lines
 from ecflow.storage.locations import PathOrUrl, StorageOptions

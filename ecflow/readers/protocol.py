@@ -8,7 +8,7 @@ from affine import Affine
 
 from ecflow.errors import EcflowError, warn
 from ecflow.model.cube import PixelSource
-from ecflow.readers.files.file import File
+from ecflow.readers.file import File
 
 
 class NotAScene(EcflowError):
@@ -35,7 +35,7 @@ class Lookup:
 
 
 @dataclass
-class SceneParts:
+class Scene:
     """A cube and what its file says of it. Leave out whatever the file does not say."""
 
     pixels: PixelSource
@@ -72,7 +72,7 @@ class Reader(Protocol):
     """A module or object that reads one format.
 
     It may also have `files(file) -> list[File]`, where a scene is more than the one file, and
-    `open_layer(file, variable) -> SceneParts`, where the format holds two-dimensional arrays. With
+    `open_layer(file, variable) -> Scene`, where the format holds two-dimensional arrays. With
     `open_dilated(file, variable)` it offers a margin around clouds. `revision(file) -> int | None` increases when a
     release reads different values from the same files, so that older scores are not resumed.
     """
@@ -83,5 +83,5 @@ class Reader(Protocol):
     def recognises(self, file: File) -> bool:
         """Whether the content is of this format. This must be cheap."""
 
-    def open_scene(self, file: File, variable: str | None, cloud_mask: bool) -> SceneParts:
+    def open_scene(self, file: File, variable: str | None, cloud_mask: bool) -> Scene:
         """Read the metadata, and no pixels."""

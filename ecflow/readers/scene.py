@@ -13,13 +13,20 @@ from ecflow.model.cube import DIMS, MAX_BANDS, MAX_ZENITH, Scaled, check_size
 from ecflow.model.opening import SceneOptions
 from ecflow.model.scene import Scene, SceneLike
 from ecflow.model.spellings import iso_time, time_in_name, to_nanometres, wavelengths_in_names
-from ecflow.readers.arrays.chunking import ChunkRequest, cube_chunks
-from ecflow.readers.discovery import change_check, fingerprint_of, lone_scene, revision_of, side_files_used
-from ecflow.readers.files.file import File, reading
-from ecflow.readers.files.scratch import Scratch
-from ecflow.readers.metadata.coordinates import map_coordinates
-from ecflow.readers.protocol import NotAScene, Reader, SceneParts, note_and_warn
-from ecflow.readers.registry import reader_for
+from ecflow.readers import protocol
+from ecflow.readers.arrays.source import ChunkRequest, cube_chunks
+from ecflow.readers.coordinates import map_coordinates
+from ecflow.readers.discovery import (
+    change_check,
+    fingerprint_of,
+    lone_scene,
+    reader_for,
+    revision_of,
+    side_files_used,
+)
+from ecflow.readers.file import File, reading
+from ecflow.readers.protocol import NotAScene, Reader, note_and_warn
+from ecflow.readers.remote import Scratch
 from ecflow.storage.locations import PathOrUrl, StorageOptions
 
 MAX_VALUES = 10**13
@@ -111,7 +118,9 @@ def as_scene(scene: Scene | SceneLike | PathOrUrl, storage_options: StorageOptio
     return Scene.of(scene)
 
 
-def _parts(file: File, reader: Reader, variable: str | None, cloud_mask: bool, dilated: bool) -> SceneParts:
+def _parts(
+    file: File, reader: Reader, variable: str | None, cloud_mask: bool, dilated: bool
+) -> protocol.Scene:
     if dilated and not cloud_mask:
         raise EcflowError("dilate_clouds has no effect with cloud_mask off. Leave one of them out.")
     if dilated and hasattr(reader, "open_dilated"):
@@ -122,7 +131,7 @@ def _parts(file: File, reader: Reader, variable: str | None, cloud_mask: bool, d
     return scene
 
 
-def check_shape(scene: SceneParts, file: File) -> None:
+def check_shape(scene: protocol.Scene, file: File) -> None:
     height, width, bands = scene.pixels.shape
     if bands > MAX_BANDS and height * width <= 100:
         raise NotAScene(
@@ -144,7 +153,7 @@ def _known(attrs: Mapping[str, object]) -> dict[str, object]:
     return {key: value for key, value in attrs.items() if value is not None}
 
 
-def _band_coordinates(scene: SceneParts) -> dict[str, xr.Variable]:
+def _band_coordinates(scene: protocol.Scene) -> dict[str, xr.Variable]:
     centres = _one_per_band(scene, scene.wavelengths, "wavelengths")
     widths = _one_per_band(scene, scene.fwhm, "band widths")
     good = _one_per_band(scene, scene.good_bands, "bad-band flags")
@@ -169,7 +178,7 @@ def _band_coordinates(scene: SceneParts) -> dict[str, xr.Variable]:
     return coordinates
 
 
-def _one_per_band(scene: SceneParts, values: np.ndarray | None, what: str) -> np.ndarray | None:
+def _one_per_band(scene: protocol.Scene, values: np.ndarray | None, what: str) -> np.ndarray | None:
     if values is None:
         return None
     values, count = np.array(values, float).ravel(), scene.pixels.shape[2]

@@ -7,7 +7,7 @@ import xarray as xr
 from ecflow.errors import EcflowError
 from ecflow.graph.client import here
 from ecflow.model.mismatch import WARNING, mismatch_inputs, mismatch_of
-from ecflow.readers.files.file import File
+from ecflow.readers.file import File
 from ecflow.storage.locations import Location, PathOrUrl, StorageOptions
 from ecflow.storage.store import COMPLETE, KIND, KINDS, STATE, Store
 from ecflow.version import check_format

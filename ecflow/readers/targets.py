@@ -14,27 +14,12 @@ from ecflow.errors import EcflowError, suggest, warn
 from ecflow.model.opening import SpectraOptions
 from ecflow.model.spellings import to_nanometres
 from ecflow.model.targets import gaps_in, unique_names
-from ecflow.model.targets.naming import some
-from ecflow.readers.files.file import File, reading
-from ecflow.readers.files.text import decode
-from ecflow.readers.metadata.envi_header import header_of
+from ecflow.model.targets.base import some
+from ecflow.readers.discovery import recognise, why_unreadable
+from ecflow.readers.envi_header import header_of
+from ecflow.readers.file import File, decode, reading
 from ecflow.readers.protocol import NotASpectrum, note_and_warn
-from ecflow.readers.registry import recognise, why_unreadable
-from ecflow.readers.spectra import (
-    Library,
-    Spectrum,
-    arrays,
-    asd,
-    ecostress,
-    enmapbox,
-    envi,
-    instruments,
-    is_gap,
-    jcamp,
-    splib,
-    table,
-    workbook,
-)
+from ecflow.readers.spectra import FileSpectra, Spectrum, binary_formats, is_gap, table, text_formats
 from ecflow.readers.spectra.cells import read_lines
 from ecflow.storage.locations import PathOrUrl, StorageOptions
 
@@ -42,12 +27,12 @@ MAX_MERGED_VALUES = 50_000_000
 
 # Each returns None unless the text is of its format. What none of them knows is read as a table.
 _TEXT_READERS = (
-    jcamp.read,
-    enmapbox.read,
-    envi.read_plot,
-    ecostress.read,
-    instruments.read_svc,
-    instruments.read_spectral_evolution,
+    text_formats.read_jcamp,
+    text_formats.read_enmapbox,
+    text_formats.read_envi_plot,
+    text_formats.read_ecostress,
+    text_formats.read_svc,
+    text_formats.read_spectral_evolution,
 )
 _FOLDER_SUFFIXES = (
     ".txt",
@@ -126,18 +111,18 @@ def open_targets(
     return result
 
 
-def _read(file: File, variable: str | None, find_wavelengths: bool) -> Library:
+def _read(file: File, variable: str | None, find_wavelengths: bool) -> FileSpectra:
     with reading(file, "spectra"):
         if file.head.startswith(b"PK\x03\x04"):
-            return workbook.read(file, variable)
-        if asd.recognises(file):
-            return asd.read(file)
+            return binary_formats.read_workbook(file, variable)
+        if binary_formats.is_asd(file):
+            return binary_formats.read_asd(file)
         if header_of(file):
-            return envi.read_library(file)
+            return binary_formats.read_envi_library(file)
         if file.is_folder or b"\0" in file.head[:200]:
             reader = recognise(file)
             if reader is not None and hasattr(reader, "contents"):
-                return arrays.read(reader.contents(file), variable, reader.FORMAT)
+                return binary_formats.read_arrays(reader.contents(file), variable, reader.FORMAT)
             if reader is not None:
                 raise EcflowError(
                     f"{file} is a scene ({reader.FORMAT}), not spectra. Take a target from it with "
@@ -151,7 +136,7 @@ def _read(file: File, variable: str | None, find_wavelengths: bool) -> Library:
                 f"{file} is text, so it has no variable {variable!r}. Use names (--target-name)."
             )
         lines = read_lines(file)
-        known = splib.read(file, lines, find_wavelengths)
+        known = text_formats.read_splib(file, lines, find_wavelengths)
         for read in _TEXT_READERS:
             known = known or read(file, lines)
         return known or table.read(file, lines)
@@ -170,8 +155,8 @@ def _refuse_lookalikes(file: File) -> None:
         raise EcflowError(f"{file} is an old .xls or an encrypted workbook. Save it as .xlsx or .csv.")
 
 
-def _read_folder(folder: File, find_wavelengths: bool) -> Library:
-    library, listed = Library("folder of spectra", []), folder.names()
+def _read_folder(folder: File, find_wavelengths: bool) -> FileSpectra:
+    library, listed = FileSpectra("folder of spectra", []), folder.names()
     skipped = []
     for name in listed:
         file = folder.child(name)
@@ -217,9 +202,11 @@ def _only_spectra(
     return kept or chosen
 
 
-def _give_wavelengths(library: Library, given: PathOrUrl | npt.ArrayLike, options: StorageOptions) -> None:
+def _give_wavelengths(
+    library: FileSpectra, given: PathOrUrl | npt.ArrayLike, options: StorageOptions
+) -> None:
     if isinstance(given, str | os.PathLike):
-        given = splib.column_of(File(given, options).require())
+        given = text_formats.column_of(File(given, options).require())
     try:
         centres = np.array(given, float).ravel()
     except (TypeError, ValueError):
@@ -232,7 +219,7 @@ def _give_wavelengths(library: Library, given: PathOrUrl | npt.ArrayLike, option
         spectrum.wavelengths, spectrum.wavelength_units, spectrum.fwhm = centres, None, None
 
 
-def _in_standard_units(library: Library, file: File, scale: float | None) -> list[Spectrum]:
+def _in_standard_units(library: FileSpectra, file: File, scale: float | None) -> list[Spectrum]:
     """Wavelengths in nm, reflectance as a fraction, and NaN in the gaps."""
     converted: dict[tuple[int, str | None], tuple[np.ndarray | None, np.ndarray | None]] = {}
     originals = [spectrum.wavelengths for spectrum in library.spectra]  # held, so that no id is used twice
@@ -267,7 +254,7 @@ def _in_standard_units(library: Library, file: File, scale: float | None) -> lis
     return library.spectra
 
 
-def _assume_percent(library: Library, file: File) -> None:
+def _assume_percent(library: FileSpectra, file: File) -> None:
     """Each file of a folder has a scale of its own. A dark one follows the others, unless it could be fractions."""
     by_file: dict[str, list[Spectrum]] = {}
     for spectrum in library.spectra:

@@ -14,8 +14,7 @@ from dask.tokenize import tokenize
 
 from ecflow.errors import EcflowError, warn
 from ecflow.model import geo
-from ecflow.readers.files.file import File, reading
-from ecflow.readers.files.text import decode
+from ecflow.readers.file import File, decode, reading
 
 SUFFIXES = (".geojson", ".json", ".gpkg", ".shp", ".kml", ".kmz", ".fgb", ".parquet")
 MAX_BYTES = 512 * 2**20

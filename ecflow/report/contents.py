@@ -10,8 +10,7 @@ from ecflow.model.objects import Objects
 from ecflow.model.result import Result
 from ecflow.report.overview import pooled_scores
 from ecflow.stages.computed import with_computed
-from ecflow.stages.find.search import ObjectSearch
-from ecflow.stages.find.thresholds import ThresholdedMap
+from ecflow.stages.find.api import ObjectSearch, ThresholdedMap
 
 MOST_TARGETS, MOST_MAPS = 6, 12
 STATISTICS = (

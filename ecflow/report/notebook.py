@@ -18,8 +18,8 @@ from ecflow.report.contents import ReportContents
 from ecflow.report.evidence import CHIP_SIDE, gather_evidence
 from ecflow.report.ideal import ideal_tails
 from ecflow.report.overview import Composite, Rgb
+from ecflow.stages.find.api import ObjectSearch
 from ecflow.stages.find.options import FindOptions
-from ecflow.stages.find.search import ObjectSearch
 from ecflow.stages.scene_link import GivenScene, read_surroundings, scene_of
 
 Data = xr.Dataset | xr.DataArray

@@ -7,8 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from ecflow.report.plots import BLUE, GREEN, INK, ORANGE, tidy
-from ecflow.stages.evaluate.claims import Claim, check_claims, detection_rates
-from ecflow.stages.evaluate.paper import BANDS, NU, PRINTED, simulate
+from ecflow.stages.evaluate.paper import BANDS, NU, PRINTED, Claim, check_claims, detection_rates, simulate
 from ecflow.storage.locations import Location, PathOrUrl
 
 FILES = ("figure1.png", "figure2.png", "detection_rates.csv", "curves.csv", "claims.csv")

@@ -22,8 +22,8 @@ from ecflow.report.materials import materials_in
 from ecflow.report.object_evidence import Fit, ObjectEvidence
 from ecflow.report.overview import DECADES, SCORE_COLOURS, Composite, score_levels, step_for
 from ecflow.report.page import data_address, percent, probability
+from ecflow.stages.find.api import ThresholdedMap
 from ecflow.stages.find.tail import Tail
-from ecflow.stages.find.thresholds import ThresholdedMap
 
 INK, GREY, BLUE, ORANGE, GREEN, MARK = "#17222e", "#8794a1", "#0b6bcb", "#e8590c", "#2b8a3e", "#21f0ff"
 MOST_MARKS, NUMBERED_MARKS = 300, 12

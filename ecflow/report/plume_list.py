@@ -14,12 +14,9 @@ from ecflow.report import page, plots
 from ecflow.report.listing import Listing, ListingRequest
 from ecflow.report.outline_map import outline_map
 from ecflow.stages.plumes.api import TracedPlumes, check_has_plumes, traced_plumes
-from ecflow.stages.plumes.enhancement import Enhancement
-from ecflow.stages.plumes.maps import clipped
+from ecflow.stages.plumes.maps import Box, Enhancement, clipped
 from ecflow.stages.plumes.options import PLUME_UNITS, PlumeOptions
-from ecflow.stages.plumes.outlines import Box
-from ecflow.stages.plumes.spectral_fit import SpectralFit
-from ecflow.stages.plumes.tracing import Plume
+from ecflow.stages.plumes.tracing import Plume, SpectralFit
 
 MARGIN = 12  # pixels around a plume
 _SHOWN = (

@@ -26,8 +26,8 @@ from ecflow.report.object_list import object_listing
 from ecflow.report.overview import DECADES, Composite, paint_levels, score_levels, step_for
 from ecflow.report.plume_list import plume_listing
 from ecflow.stages.computed import held_if_small, with_computed
+from ecflow.stages.find.api import ObjectSearch
 from ecflow.stages.find.options import DEFAULT_PFA, FindOptions
-from ecflow.stages.find.search import ObjectSearch
 from ecflow.stages.identify.options import Groups, IdentifyOptions
 from ecflow.stages.scene_link import GivenScene, check_content, read_surroundings, scene_of
 from ecflow.storage.locations import Location, PathOrUrl, StorageOptions

@@ -1,4 +1,7 @@
-"""A radiance scene as reflectance, by the empirical line. The line travels in the bands' coordinates."""
+"""A radiance scene as reflectance, by the empirical line. The line travels in the bands' coordinates.
+
+Unlike the other transforms it changes the scene alone, so it is applied as the scene is read, before any of them.
+"""
 
 from dataclasses import replace
 
@@ -15,13 +18,16 @@ from ecflow.model.targets import Library, Spectra
 from ecflow.model.targets.matching import on_bands
 from ecflow.model.targets.rescaling import scale_of
 from ecflow.readers import as_scene, open_layer, open_targets
-from ecflow.readers.scene_target import region_mean
+from ecflow.readers.layer import region_mean
 from ecflow.stages.inputs import is_path
 from ecflow.storage.locations import PathOrUrl
-from ecflow.transforms.empirical_line import fit_line
 
 GAIN, OFFSET = "empirical_line_gain", "empirical_line_offset"
 MAX_REFERENCES = 100
+# In reflectance. References that differ by less give a band no slope.
+LEAST_CONTRAST = 0.01
+# With more than two references, the line may miss one by this much before it warns.
+LARGEST_MISS = 0.05
 
 
 def empirical_line(
@@ -70,7 +76,7 @@ def calibrated(scene: Scene, regions: LayerLike, spectra: Spectra) -> Scene:
         raise EcflowError(
             "The reference spectra are not reflectance as 0–1, percent or 0–10,000. Give them as 0–1."
         )
-    gain, offset = fit_line(measured, known.values / scale, names)
+    gain, offset = _fit_line(measured, known.values / scale, names)
     if lost := (np.isnan(gain) & scene.bands.candidates()).sum():
         warn(f"The references do not cover or do not settle {lost} band(s), which are left out.")
     return _with_line(scene, gain, offset)
@@ -95,3 +101,28 @@ def _with_line(scene: Scene, gain: np.ndarray, offset: np.ndarray) -> Scene:
     )
     frame.attrs = {key: value for key, value in frame.attrs.items() if key not in ("units", "divided_by")}
     return Scene(cube, frame.assign_attrs(quantity="reflectance"), {"quantity": "reflectance"})
+
+
+def _fit_line(measured: np.ndarray, known: np.ndarray, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Gain and offset from (reference, band) values. They are NaN in a band that the references cannot settle.
+
+    The measurements are regressed on the known reflectance, as they are the ones with noise.
+    """
+    both = np.isfinite(measured) & np.isfinite(known)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        means = [np.where(both, part, 0).sum(axis=0) / both.sum(axis=0) for part in (measured, known)]
+        y, x = (np.where(both, part - mean, 0) for part, mean in zip((measured, known), means, strict=True))
+        slope = (x * y).sum(axis=0) / (x * x).sum(axis=0)
+        gain = np.where((np.ptp(x, axis=0) >= LEAST_CONTRAST) & (slope > 0), 1 / slope, np.nan)
+    if np.isfinite(gain).sum() < max(1, (both.sum(axis=0) >= 2).sum() / 2):
+        raise EcflowError(
+            "In most bands the brighter reference is not the brighter region, or they are alike. Use a dark and a "
+            "bright reference, with the spectra in the order of the regions' numbers."
+        )
+    misses = np.median(np.abs(y * gain - x)[:, np.isfinite(gain)], axis=1)
+    if misses.max() > LARGEST_MISS:
+        warn(
+            f"The empirical line misses the reflectance of {names[misses.argmax()]!r} by {misses.max():.2f}. Check "
+            "that region, and that the spectra are in the order of the regions' numbers."
+        )
+    return gain, means[1] - gain * means[0]

@@ -10,7 +10,7 @@ from ecflow.model.option_kinds import Holds
 from ecflow.model.options import Options
 from ecflow.model.scene import Scene
 from ecflow.readers import open_layer, open_statistics, open_targets
-from ecflow.readers.classes import read_classes
+from ecflow.readers.tables import read_classes
 from ecflow.storage.locations import PathOrUrl, StorageOptions
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from ecflow.graph.windows import sources_behind
 from ecflow.model.geo import virtual_raster, with_grid_attributes
 from ecflow.storage import format_1
 from ecflow.storage.checksums import Checksums, checksum, encode_checksums, intact, is_chunk, read_lists
-from ecflow.storage.chunks import ChunkWriter
+from ecflow.storage.chunks import ChunkShapes, ChunkWriter, outline
 from ecflow.storage.fences import RUN, Fence, fenced
 from ecflow.storage.locations import DRAFT, REPLACE_HINT
 from ecflow.storage.store import (
@@ -31,7 +31,6 @@ from ecflow.storage.store import (
     Store,
     checksums_key,
 )
-from ecflow.storage.zarr_outline import ChunkShapes, outline
 from ecflow.version import check_format
 
 Attributes = dict[str, object]

@@ -9,13 +9,13 @@ import numpy as np
 from ecflow.backgrounds.block import SLAB_PIXELS
 from ecflow.errors import EcflowError, suggest
 from ecflow.model.bands import Bands
-from ecflow.model.calls import MAX_TEXT, called_arguments, called_name
+from ecflow.model.option_kinds import MAX_TEXT, called_arguments, called_name
 from ecflow.transforms.base import SpectralFunction, Transform, UsedBands
 from ecflow.transforms.built_in import BUILT_IN
-from ecflow.transforms.empirical_line import NAME, has_empirical_line
 from ecflow.transforms.user_function import UserFunction
 
 MAX_STEPS = 16
+EMPIRICAL_LINE = "empirical-line"
 
 
 def choose_transforms(given: object) -> list[Transform]:
@@ -27,10 +27,25 @@ def choose_transforms(given: object) -> list[Transform]:
     return [UserFunction(choice) if callable(choice) else _built_in(choice) for choice in listed]
 
 
+def has_empirical_line(transform: object) -> bool:
+    """Whether it is the first of the given steps. Anywhere else, or with parameters, it is an error."""
+    steps = list(transform) if isinstance(transform, list | tuple) else [transform]
+    is_line = [isinstance(step, str) and called_name(step) == EMPIRICAL_LINE for step in steps]
+    if any(is_line[1:]):
+        raise EcflowError(
+            "empirical-line works on the scene as it was measured. Give it once, as the first transform."
+        )
+    if any(is_line) and str(steps[0]).partition("(")[2].strip(" )"):
+        raise EcflowError(
+            "empirical-line has no parameters. Give it reference_regions and reference_spectra."
+        )
+    return any(is_line)
+
+
 def _built_in(text: object) -> Transform:
     name = called_name(text) if isinstance(text, str) and len(text) <= MAX_TEXT else ""
     if name not in BUILT_IN:
-        known = [*BUILT_IN, NAME]
+        known = [*BUILT_IN, EMPIRICAL_LINE]
         raise EcflowError(
             f"Unknown transform {repr(text)[:80]}.{suggest(name, known)} Choose from {', '.join(known)}, "
             "or in Python pass a function of the spectrum."

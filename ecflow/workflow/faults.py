@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 from ecflow.errors import AccessRefused, EcflowError
-from ecflow.readers.files.file import is_passing
-from ecflow.readers.files.visit import Stalled
+from ecflow.readers.file import is_passing
+from ecflow.readers.remote import Stalled
 from ecflow.storage.locations import redact
 
 Value = TypeVar("Value")

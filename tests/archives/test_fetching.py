@@ -14,12 +14,10 @@ import pytest
 
 import ecflow
 from ecflow.graph.windows import source_of
-from ecflow.readers import File
-from ecflow.readers.arrays.decoded import DecodedArray, decode_once
-from ecflow.readers.arrays.hdf5 import Hdf5Array
-from ecflow.readers.files import scratch
-from ecflow.readers.files.scratch import Scratch
-from ecflow.readers.files.visit import Visit
+from ecflow.readers import File, remote
+from ecflow.readers.caching import DecodedArray, decode_once
+from ecflow.readers.containers.hdf5 import Hdf5Array
+from ecflow.readers.remote import Scratch, Visit
 from tests.archives.products import objects_of, planted, publish, reflectance
 from tests.readers import products
 from tests.workflow.helpers import wait_until
@@ -33,7 +31,7 @@ SHAPE, NM = (160, 100), np.linspace(500, 2450, 48)
 @pytest.fixture(autouse=True)
 def in_many_pieces(monkeypatch):
     """A small file then takes as many requests as a large one."""
-    monkeypatch.setattr(scratch, "PIECE_BYTES", (scratch.BLOCK_BYTES, scratch.PIECE_BYTES[1]))
+    monkeypatch.setattr(remote, "PIECE_BYTES", (remote.BLOCK_BYTES, remote.PIECE_BYTES[1]))
     with dask.config.set({"ecflow.tile": [40, 100]}):
         yield
 
@@ -43,7 +41,7 @@ def size_of(folder):
 
 
 def open_rooms():
-    return [room for room in scratch._taken if room.is_open]
+    return [room for room in remote._taken if room.is_open]
 
 
 @pytest.mark.parametrize(
@@ -133,7 +131,7 @@ def test_without_room_the_scene_is_streamed(project, gateway, cmr, monkeypatch, 
             return open("/dev/full", "r+b")
 
         full = type("Full", (), {"TemporaryFile": full_file, "gettempdir": os.getcwd})
-        monkeypatch.setattr(scratch, "tempfile", full)
+        monkeypatch.setattr(remote, "tempfile", full)
     project.change(scenes=cmr.address, scratch="1MB" if why == "too large" else "1GB").run()
     assert objects_of(project) == {0: planted(0)}
     assert gateway.files.bytes_sent > 1.5 * size_of(gateway.files.folder)

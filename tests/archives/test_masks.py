@@ -5,7 +5,7 @@ import pytest
 
 import ecflow
 from ecflow import EcflowError, EcflowWarning, open_scene
-from ecflow.readers.arrays.hdf5 import Hdf5Array
+from ecflow.readers.containers.hdf5 import Hdf5Array
 from ecflow.readers.discovery import File, fingerprint, revised_fingerprint
 from tests.archives.products import BRIGHT, CLOUD, MARGIN, NM, SHAPE, write_cube, write_mask
 from tests.readers import products

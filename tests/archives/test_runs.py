@@ -12,7 +12,7 @@ import yaml
 
 import ecflow
 from ecflow import EcflowError, EcflowWarning
-from ecflow.readers.arrays.raw import RawArray
+from ecflow.readers.arrays.stored import RawArray
 from tests.archives.products import CLOUD, SHAPE, objects_of, planted, publish, write_cube
 from tests.archives.stand_ins import TOKEN, Files, page
 from tests.workflow.helpers import ROOT, Project, snapshot, wait_until

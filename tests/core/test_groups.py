@@ -6,7 +6,7 @@ import pytest
 
 import ecflow
 from ecflow import EcflowError
-from ecflow.backgrounds import columnwise
+from ecflow.backgrounds import groups
 from tests.reference import TWELVE, assert_scores, make_cube, moments, score_scene
 
 THIN, SINGULAR = 4, 8
@@ -22,7 +22,7 @@ def by_label(cube, target, labels, fallen=()):
 @pytest.mark.parametrize("group", [1, 3])
 def test_columnwise(monkeypatch, group, strips_fit):
     if not strips_fit:
-        monkeypatch.setattr(columnwise, "STRIP_BYTES", 1)
+        monkeypatch.setattr(groups, "STRIP_BYTES", 1)
     cube, target = make_cube(20, 10, 4)
     cube[2:5, 3:6] = np.nan
     result = ecflow.detect(

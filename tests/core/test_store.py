@@ -9,9 +9,9 @@ import xarray as xr
 
 import ecflow
 from ecflow import EcflowError
+from ecflow.storage.chunks import by_xarray, directly
 from ecflow.storage.locations import DRAFT, Location
 from ecflow.storage.store import Store
-from ecflow.storage.zarr_outline import by_xarray, directly
 from tests.reference import make_cube
 
 CUBE, TARGET = make_cube(30, 20, 4)

@@ -5,7 +5,7 @@ import pytest
 
 import ecflow
 from ecflow import EcflowError
-from ecflow.detectors import classical
+from ecflow.detectors import baselines
 from ecflow.stages.detect.api import plan_detection
 from ecflow.stages.detect.detection import build_result
 from tests.detectors.backgrounds import BACKGROUNDS, BANDS, SHAPE, scene_and_spectra, statistics
@@ -72,7 +72,7 @@ def test_with_nothing_to_suppress_tcimf_is_cem():
 def test_they_score_alike_when_a_user_brings_them():
     cube, spectra = scene_and_spectra(2)
     counts = (cube * 2000).astype(np.int16)
-    own = [ecflow.Recipe(getattr(classical, name), name=f"my-{name}", needs_cross=True) for name in FOUR]
+    own = [ecflow.Recipe(getattr(baselines, name), name=f"my-{name}", needs_cross=True) for name in FOUR]
     scores = ecflow.detect(counts, spectra * 2000, detectors=[*FOUR, *own]).score.values
     np.testing.assert_array_equal(scores[:4], scores[4:])
     assert_scores(scores[:4], expected(counts.astype(float), spectra * 2000, 2, "global"))

@@ -12,7 +12,7 @@ import xarray as xr
 
 import ecflow
 from ecflow import EcflowError, EcflowWarning, Recipe, Scores, TailPrior
-from ecflow.detectors import plugins
+from ecflow.detectors import choice
 from ecflow.detectors.stored import tail_prior_of
 from ecflow.model.code_token import code_token
 from tests.detectors.backgrounds import BACKGROUNDS, BANDS, scene_and_spectra, statistics
@@ -282,9 +282,9 @@ def package(tmp_path, monkeypatch):
         "recipe = ecflow.Recipe(plain, tail=ecflow.TailPrior(centre=0.1))\n"
     )
     monkeypatch.syspath_prepend(tmp_path / "site")
-    plugins.installed.cache_clear()
+    choice.installed_detectors.cache_clear()
     yield module
-    plugins.installed.cache_clear()
+    choice.installed_detectors.cache_clear()
     sys.modules.pop("extra", None)
 
 

@@ -4,8 +4,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from ecflow.stages.evaluate.claims import check_claims, detection_rates
-from ecflow.stages.evaluate.paper import simulate
+from ecflow.stages.evaluate.paper import check_claims, detection_rates, simulate
 
 # Detection rates at 1e-3 for β = 0.3 to 1, in Figures 1 and 2, from a separate simulation of 2e6 pairs.
 KNOWN = {

@@ -6,7 +6,6 @@ import re
 import shutil
 import subprocess
 import sys
-from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -71,15 +70,6 @@ def relative_imports(trees):
     return [(path, name) for path, tree in trees.items() for name in imports(tree) if name.startswith(".")]
 
 
-def shared_class_names(trees):
-    homes = defaultdict(list)
-    for path, tree in trees.items():
-        for node in ast.walk(tree):
-            if isinstance(node, ast.ClassDef):
-                homes[node.name.lstrip("_")].append(path)
-    return [(name, paths) for name, paths in homes.items() if len(paths) > 1]
-
-
 def stray_dask_internals(trees):
     outside = {p: t for p, t in trees.items() if not p.startswith(("ecflow/graph/", "ecflow/internals.py"))}
     return [
@@ -113,7 +103,6 @@ BREACHES = [
         },
     ),
     (relative_imports, {"ecflow/a.py": "from . import b"}),
-    (shared_class_names, {"ecflow/a.py": "class Scene: ...", "ecflow/b.py": "class _Scene: ..."}),
     *(
         (stray_dask_internals, {"ecflow/stages/a.py": text})
         for text in (

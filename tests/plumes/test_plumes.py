@@ -9,7 +9,7 @@ import shapely
 
 import ecflow
 from ecflow import EcflowError, EcflowWarning
-from ecflow.readers.winds import read_winds
+from ecflow.readers.tables import read_winds
 from tests.plumes.scenes import KG_A_PIXEL, NM, methane, plume, radiance, write_envi, write_table
 
 SHAPE, SOURCES, RATES = (120, 110), [[20, 15], [25, 70]], [3000, 800]
@@ -65,7 +65,7 @@ def test_the_wind_follows_the_map_and_not_the_rows(result):
 def test_chunks_and_tiles_change_nothing(result, monkeypatch):
     expected = ecflow.find_plumes(result, **WIND)
     pd.testing.assert_frame_equal(ecflow.find_plumes(result.chunk(y=17, x=23), **WIND), expected)
-    monkeypatch.setattr("ecflow.stages.plumes.outlines.TILE", 40)
+    monkeypatch.setattr("ecflow.stages.plumes.regions.TILE", 40)
     tiled = ecflow.find_plumes(result, **WIND)
     np.testing.assert_allclose(tiled[["row", "col", "rate"]], expected[["row", "col", "rate"]], rtol=0.08)
 

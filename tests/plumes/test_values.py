@@ -7,7 +7,7 @@ import pytest
 import ecflow
 from ecflow import EcflowError, EcflowWarning
 from ecflow.model.scene import Scene
-from ecflow.stages.detect.gas_masks import GasMasks
+from ecflow.stages.detect.gases import GasMasks
 from tests.plumes.scenes import NM, methane, radiance, write_envi
 from tests.readers import products
 

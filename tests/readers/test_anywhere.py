@@ -12,7 +12,7 @@ import xarray as xr
 
 import ecflow
 from ecflow import EcflowError, EcflowWarning, open_scene, open_targets
-from ecflow.readers import find_scenes, fingerprint, registry, scene_files
+from ecflow.readers import discovery, find_scenes, fingerprint, scene_files
 from tests.readers import products
 from tests.readers.products import envi, random_cube, raster
 
@@ -148,8 +148,8 @@ def test_another_package_adds_a_reader_by_entry_point(tmp_path, monkeypatch, req
     )
     (tmp_path / "a.acme").write_bytes(b"ACME" + bytes(range(6)))
     monkeypatch.syspath_prepend(tmp_path)
-    registry._plugins.cache_clear()
-    request.addfinalizer(registry._plugins.cache_clear)
+    discovery._plugins.cache_clear()
+    request.addfinalizer(discovery._plugins.cache_clear)
     with pytest.warns(EcflowWarning, match="'broken'"):
         scene = open_scene(tmp_path / "a.acme")
     assert scene["cube"][0, 1].values.tolist() == [1.5, 2, 2.5] and scene["wavelength"][0] == 400

@@ -125,7 +125,7 @@ def test_hdf5_layouts_agree_with_h5py(tmp_path, layout):
 @pytest.mark.parametrize(("order", "blocks"), [((2, 0, 1), (1, 90, 70)), ((0, 1, 2), (90, 70, 1))])
 def test_whole_compressed_bands_are_unpacked_once_and_chunked_small(tmp_path, monkeypatch, order, blocks):
     monkeypatch.setattr(source, "LARGEST_STACK_BYTES", 50_000)
-    monkeypatch.setattr("ecflow.readers.arrays.chunking.CHUNK_BYTES", 20_000)
+    monkeypatch.setattr("ecflow.readers.arrays.source.CHUNK_BYTES", 20_000)
     cube, reads = random_cube((90, 70, 6)), []
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("cube", data=cube.transpose(order), chunks=blocks, compression="gzip")

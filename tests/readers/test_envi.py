@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from ecflow import EcflowError, EcflowWarning, open_scene
 from ecflow.model import geo
 from ecflow.readers import File
-from ecflow.readers.arrays import raw
+from ecflow.readers.arrays import stored as stored_arrays
 from tests.readers.products import ENVI_TYPES, GRID, braces, envi, random_cube, raster
 
 INTERLEAVES = ["bsq", "bil", "bip"]
@@ -49,11 +49,11 @@ def test_any_window_is_right_however_it_is_fetched(stored, data, piece_bytes, ru
     window = tuple(
         slice(low, max(high, min(low + 2, n))) for (low, high), n in zip(ends, values.shape, strict=True)
     )
-    array = raw.RawArray(File(f"local://{path}" if remote else path), 3, values.shape, values.dtype)
+    array = stored_arrays.RawArray(File(f"local://{path}" if remote else path), 3, values.shape, values.dtype)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(raw, "_PIECE_BYTES", piece_bytes)
-        patch.setattr(raw, "_REMOTE_GAP_BYTES", piece_bytes)
-        patch.setattr(raw, "_LONG_RUN_BYTES", run_bytes)
+        patch.setattr(stored_arrays, "_PIECE_BYTES", piece_bytes)
+        patch.setattr(stored_arrays, "_REMOTE_GAP_BYTES", piece_bytes)
+        patch.setattr(stored_arrays, "_LONG_RUN_BYTES", run_bytes)
         np.testing.assert_array_equal(array.read(window), values[window])
 
 

@@ -14,7 +14,7 @@ import shapely
 import ecflow
 from ecflow import EcflowError, EcflowWarning
 from ecflow.readers import File
-from ecflow.readers.reviews import read_reviews
+from ecflow.readers.tables import read_reviews
 from ecflow.workflow.results.edits import WrittenTables
 from ecflow.workflow.stages import quicklook
 from tests.workflow.helpers import ROOT, SHAPE, Project

@@ -12,7 +12,7 @@ import yaml
 
 import ecflow
 from ecflow import EcflowError, EcflowWarning
-from ecflow.detectors import plugins
+from ecflow.detectors import choice
 from ecflow.errors import warn
 from ecflow.model.option_kinds import Number, Raster
 from ecflow.model.options import Options, option
@@ -198,8 +198,8 @@ def test_new_code_in_an_installed_detector_redoes_the_scores(tmp_path, monkeypat
     project = Project(tmp_path, scenes=1, detect={"detectors": ["mine"]})
 
     def run_with(function):
-        entry = EntryPoint("mine", f"{__name__}:{function}", plugins.ENTRY_POINT_GROUP)
-        monkeypatch.setattr(plugins, "installed", lambda: {"mine": [entry]})
+        entry = EntryPoint("mine", f"{__name__}:{function}", choice.ENTRY_POINT_GROUP)
+        monkeypatch.setattr(choice, "installed_detectors", lambda: {"mine": [entry]})
         return project.run().reused, project.detections()["score"][0]
 
     _, score = run_with("distance")

@@ -18,7 +18,7 @@ def command(
 ) -> None:
     """Redraw Figures 1 and 2 of Theiler's paper, and check its claims."""
     from ecflow.report.paper_figures import FILES, write_paper
-    from ecflow.stages.evaluate.claims import PFA
+    from ecflow.stages.evaluate.paper import PFA
 
     # Read as a float, so that 1e6 will do.
     count = int(pairs) if pairs.is_integer() else cast(int, pairs)

@@ -9,8 +9,7 @@ from dask.tokenize import tokenize
 
 from ecflow.errors import EcflowError
 from ecflow.model import geo
-from ecflow.model.decoding.axes import axis_order, renamed, without_lone_axes
-from ecflow.model.decoding.place import AS_GIVEN, placed
+from ecflow.model.decoding.axes import AS_GIVEN, axis_order, placed, renamed, without_lone_axes
 from ecflow.model.decoding.values import Packing, no_data_of
 
 Positions = dict[str, np.ndarray]

@@ -1,6 +1,6 @@
 """The no-data values, scale and offset that an array's attributes state, and that are still to be applied."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from ecflow.model.decoding.bands import listed_for_bands
-from ecflow.model.no_data import is_no_data, representable
 from ecflow.model.spellings import NO_DATA_NAMES, attribute, folded, is_unscaled, numbers_in, stated_gain
 
 _Array = TypeVar("_Array", np.ndarray, da.Array)
@@ -17,6 +16,11 @@ _Array = TypeVar("_Array", np.ndarray, da.Array)
 _PACKING = {folded(name) for name in NO_DATA_NAMES}
 _PACKING |= {"scale_factor", "add_offset", "scales", "offsets", "reflectance_scale_factor"}
 _PEEK_SIDE = 64
+
+_Values = TypeVar("_Values")
+
+# GDAL's tolerance for floats of either size, as a share of the value.
+_TOLERANCE = 4 * float(np.finfo(np.float32).eps)
 
 
 @dataclass(frozen=True)
@@ -94,3 +98,35 @@ def _peek(array: xr.DataArray) -> np.ndarray:
     ]
     values = array.variable[tuple(window)].values
     return values[~np.isin(values, no_data_of(array.attrs))]
+
+
+def representable(values: Sequence[float], dtype: np.dtype) -> list[float]:
+    """The no-data values in the stored type, less those that it cannot hold."""
+    if dtype.kind == "f":
+        # The largest float is a common choice, and is often printed with too few digits.
+        limits = [float(np.finfo(kind).max) for kind in (dtype, np.float32)]
+        near = [
+            next((np.sign(v) * limit for limit in limits if abs(abs(v) / limit - 1) < 1e-5), v)
+            for v in map(float, values)
+        ]
+        wanted = dict.fromkeys([*near, *(v for v in map(float, values) if dtype.itemsize > 4)])
+        return [dtype.type(value) for value in wanted if abs(value) <= limits[0] or np.isinf(value)]
+    if dtype.kind == "b":
+        return []
+    bounds = np.iinfo(dtype)
+    held = [value for value in dict.fromkeys(values) if bounds.min <= value <= bounds.max]
+    return [dtype.type(value) for value in held if value == int(value)]
+
+
+def span_of(no_data: float) -> tuple[float, float]:
+    """The least and the greatest value that match one from `representable`."""
+    if not isinstance(no_data, np.floating) or np.isinf(no_data):
+        return no_data, no_data
+    largest, slack = float(np.finfo(no_data).max), abs(float(no_data)) * _TOLERANCE
+    return max(float(no_data) - slack, -largest), min(float(no_data) + slack, largest)
+
+
+def is_no_data(values: _Values, no_data: float) -> _Values:
+    """For a NumPy or dask array."""
+    low, high = span_of(no_data)
+    return values == no_data if low == high else (values >= low) & (values <= high)  # type: ignore[operator, return-value]

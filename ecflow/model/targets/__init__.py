@@ -2,11 +2,10 @@
 
 from collections.abc import Mapping
 
-from ecflow.model.targets.base import Targets
+from ecflow.model.targets.base import Targets, unique_names
 from ecflow.model.targets.gases import Gases
 from ecflow.model.targets.library import Library
 from ecflow.model.targets.matching import Spectra
-from ecflow.model.targets.naming import unique_names
 from ecflow.model.targets.resampling import gaps_in
 from ecflow.model.targets.solids import NO_TARGET, Anomalies, PartialSolids, Solids
 

@@ -11,9 +11,8 @@ from ecflow.errors import EcflowError, warn
 from ecflow.model.bands import SAME_BAND, Bands, parse_band_ranges
 from ecflow.model.targets import absorption
 from ecflow.model.targets.absorption import Saturation
-from ecflow.model.targets.base import Targets
+from ecflow.model.targets.base import Targets, some, unique_names
 from ecflow.model.targets.matching import by_position
-from ecflow.model.targets.naming import some, unique_names
 from ecflow.model.targets.resampling import gaussian_responses
 
 Ranges = list[tuple[float, float]]

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from ecflow.errors import EcflowError
-from ecflow.model.targets.base import Targets
+from ecflow.model.targets.base import Targets, unique_names
 from ecflow.model.targets.gases import Gases, gases_in, is_gas
 from ecflow.model.targets.matching import Spectra, decode_sets
-from ecflow.model.targets.naming import unique_names
 from ecflow.model.targets.solids import Anomalies, Solids
 
 

@@ -12,7 +12,7 @@ from ecflow.model.atmosphere import marked_gaps
 from ecflow.model.bands import Bands
 from ecflow.model.decoding.spectra import decoded_spectra
 from ecflow.model.spellings import is_unscaled
-from ecflow.model.targets.naming import some, unique_names
+from ecflow.model.targets.base import some, unique_names
 from ecflow.model.targets.resampling import band_widths, responses, spacing_of
 from ecflow.model.targets.rescaling import EMPIRICAL_LINE_REMEDY, scale_of
 

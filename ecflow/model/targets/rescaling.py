@@ -7,7 +7,7 @@ import numpy as np
 
 from ecflow.errors import EcflowError, warn
 from ecflow.model.atmosphere import lacks_dips_of, shows_atmosphere
-from ecflow.model.targets.naming import some
+from ecflow.model.targets.base import some
 from ecflow.model.targets.scale import Units, compare_units, fades_as_radiance, filled_level
 
 EMPIRICAL_LINE_REMEDY = (

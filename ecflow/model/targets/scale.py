@@ -5,7 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from ecflow.model.targets.naming import some
+from ecflow.model.targets.base import some
 
 _FRACTION = 1.5  # no reflectance on the 0–1 scale goes above this
 _SCALE_FACTOR = 20  # brightness ratio beyond which a target cannot be on the scene's scale

@@ -10,8 +10,8 @@ from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
-from ecflow.readers.arrays import Window, extent
-from ecflow.readers.files.file import File, reading
+from ecflow.readers.arrays.stored import Window, extent
+from ecflow.readers.file import File, reading
 
 if TYPE_CHECKING:
     from rasterio import DatasetReader

@@ -30,10 +30,10 @@ from ecflow.model.spellings import (
     wavelength_unit,
     widths_in_nanometres,
 )
-from ecflow.readers.arrays import StoredArray, Unsigned, whole
 from ecflow.readers.arrays.source import CubeSource
-from ecflow.readers.files.file import File
-from ecflow.readers.protocol import Lookup, NotAScene, SceneParts
+from ecflow.readers.arrays.stored import StoredArray, Unsigned, whole
+from ecflow.readers.file import File
+from ecflow.readers.protocol import Lookup, NotAScene, Scene
 
 MAX_VARIABLES = 10_000
 MAX_LOADED_VALUES = 50_000_000
@@ -181,16 +181,16 @@ class ContainerReader:
     recognises: Callable[[File], bool]
     contents: Callable[[File], Container]
 
-    def open_scene(self, file: File, variable: str | None, cloud_mask: bool) -> SceneParts:
+    def open_scene(self, file: File, variable: str | None, cloud_mask: bool) -> Scene:
         return generic_scene(self.contents(file), variable)
 
-    def open_layer(self, file: File, variable: str | None) -> SceneParts:
+    def open_layer(self, file: File, variable: str | None) -> Scene:
         return generic_layer(self.contents(file), variable)
 
 
 def generic_scene(
     container: Container, name: str | None, default_axes: str | None = None, no_data: Sequence[float] = ()
-) -> SceneParts:
+) -> Scene:
     """The cube of a container, with whatever its usual names and CF attributes say."""
     if container.attrs.get("ecflow_format") == "scores":
         raise NotAScene(
@@ -202,7 +202,7 @@ def generic_scene(
     cube = _without_lone_axes(container.choose(name, cubes, "a cube of three dimensions"))
     notes: list[str] = []
     axes = _named_axes(cube, "yxb") or default_axes or _guessed_axes(container, cube, notes)
-    scene = SceneParts(cube.source(axes, *no_data), notes=notes)
+    scene = Scene(cube.source(axes, *no_data), notes=notes)
     _describe_bands(scene, container, cube, axes)
     _place(scene, container, cube, axes)
     labels = [attribute(attrs, ["quantity"]) for attrs in (cube.attrs, container.attrs)]
@@ -218,7 +218,7 @@ def generic_scene(
     return scene
 
 
-def generic_layer(container: Container, name: str | None) -> SceneParts:
+def generic_layer(container: Container, name: str | None) -> Scene:
     """A two-dimensional array of a container, as a scene of one band."""
     layers = [v for v in container if len(v.shape) == 2 or (len(v.shape) == 3 and 1 in v.shape)]
     layers = [v for v in layers if v.dtype.kind in "biuf"]
@@ -232,12 +232,12 @@ def generic_layer(container: Container, name: str | None) -> SceneParts:
         lone = layer.shown_shape.index(1) if layer.shown_shape[2] != 1 else 2
         axes = axes[:lone] + "b" + axes[lone:]
     axes = _named_axes(layer, axes) or (axes[::-1] if layer.column_major else axes)
-    scene = SceneParts(layer.source(axes))
+    scene = Scene(layer.source(axes))
     _place(scene, container, layer, axes)
     return scene
 
 
-def _describe_bands(scene: SceneParts, container: Container, cube: Variable, axes: str) -> None:
+def _describe_bands(scene: Scene, container: Container, cube: Variable, axes: str) -> None:
     count = scene.pixels.shape[2]
 
     def per_band(names: Sequence[str]) -> tuple[np.ndarray | None, Variable | None]:
@@ -260,7 +260,7 @@ def _describe_bands(scene: SceneParts, container: Container, cube: Variable, axe
         scene.band_names = [str(name) for name in names]
 
 
-def _place(scene: SceneParts, container: Container, owner: Variable, axes: str) -> None:
+def _place(scene: Scene, container: Container, owner: Variable, axes: str) -> None:
     """Georeferencing from a grid mapping, coordinate vectors, longitudes and latitudes, or a lookup table."""
     height, width, _ = scene.pixels.shape
     names = [str(owner.attribute("grid_mapping", "")).partition(":")[0], "spatial_ref", "crs"]
@@ -300,7 +300,7 @@ def _place(scene: SceneParts, container: Container, owner: Variable, axes: str) 
         scene.lookup = Lookup(tables[0].source("yx", offset=1), tables[1].source("yx", offset=1), grid)
 
 
-def _place_on_axes(scene: SceneParts, x: Variable, y: Variable) -> None:
+def _place_on_axes(scene: Scene, x: Variable, y: Variable) -> None:
     """Coordinate vectors outrank a stated transform, which goes stale when a cube is sliced."""
     scale = 1000 if x.attribute("units") == "km" else 1
     xs, ys = ((v.values() * scale).astype(v.dtype if v.dtype == np.float32 else float) for v in (x, y))

@@ -13,12 +13,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecflow.errors import EcflowError
-from ecflow.readers.arrays import StoredArray
-from ecflow.readers.arrays.inflated import Inflated, inflate
-from ecflow.readers.arrays.raw import RawArray
+from ecflow.readers.arrays.stored import RawArray, StoredArray
+from ecflow.readers.arrays.unpacked import Inflated, inflate
 from ecflow.readers.containers.conventions import Container, Variable
 from ecflow.readers.containers.hdf5 import matlab_contents
-from ecflow.readers.files.file import File
+from ecflow.readers.file import File
 
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _ENCODINGS = {1: "latin-1", 2: "latin-1", 4: "utf-16", 16: "utf-8", 17: "utf-16", 18: "utf-32"}

@@ -7,14 +7,17 @@ import struct
 import warnings
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ecflow.errors import EcflowError
-from ecflow.readers.arrays.zarr import ZarrArray
+from ecflow.readers.arrays.stored import Window
 from ecflow.readers.containers.conventions import MAX_VARIABLES, Container, Variable
-from ecflow.readers.files.file import File
+from ecflow.readers.file import File, reading
 from ecflow.storage.store import COMPLETE, KIND, Store
 from ecflow.version import check_format
 
 if TYPE_CHECKING:
+    import zarr
     from zarr import Array
     from zarr.storage import StoreLike
 
@@ -71,3 +74,14 @@ def _variable(file: File, name: str, array: "Array") -> Variable:
     stored = functools.partial(ZarrArray, file, array)
     names = tuple(map(str, dims)) if isinstance(dims, list | tuple) else ()
     return Variable(name, tuple(array.shape), array.dtype, stored, names, attrs)
+
+
+class ZarrArray:
+    def __init__(self, file: File, array: "zarr.Array") -> None:
+        self.file, self.array = file, array
+        self.shape, self.dtype = tuple(array.shape), array.dtype
+        self.blocks: tuple[int, ...] | None = tuple(array.chunks)
+
+    def read(self, window: Window) -> np.ndarray:
+        with reading(self.file, "Zarr"):
+            return np.asarray(self.array[window])

@@ -1,1 +1,1 @@
-"""Scene readers, one format a file. `ecflow.readers.registry` lists them."""
+"""Scene readers, one format a file. `ecflow.readers.discovery` lists them."""

@@ -3,8 +3,8 @@
 from ecflow.model import geo
 from ecflow.readers.containers.conventions import Container, generic_scene
 from ecflow.readers.containers.hdf5 import contents, is_hdf5
-from ecflow.readers.files.file import File
-from ecflow.readers.protocol import Lookup, NotAScene, SceneParts
+from ecflow.readers.file import File
+from ecflow.readers.protocol import Lookup, NotAScene, Scene
 
 FORMAT = "AVIRIS NetCDF"
 
@@ -17,7 +17,7 @@ def recognises(file: File) -> bool:
     return is_hdf5(file) and any(name in contents(file).variables for name in (*_CUBES, *_TABLES))
 
 
-def open_scene(file: File, variable: str | None, cloud_mask: bool) -> SceneParts:
+def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
     container = contents(file)
     name = variable or next((name for name in _CUBES if name in container.variables), None)
     if name is None:
@@ -29,7 +29,7 @@ def open_scene(file: File, variable: str | None, cloud_mask: bool) -> SceneParts
     return scene
 
 
-def _place(scene: SceneParts, container: Container) -> None:
+def _place(scene: Scene, container: Container) -> None:
     mapping = container.variables.get("transverse_mercator")
     if mapping is None:
         return

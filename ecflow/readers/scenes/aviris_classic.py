@@ -6,12 +6,12 @@ import numpy as np
 
 from ecflow.errors import EcflowError
 from ecflow.readers.arrays.source import CubeSource
-from ecflow.readers.files.file import File
-from ecflow.readers.metadata.envi_header import Header
-from ecflow.readers.protocol import SceneParts, note_and_warn
+from ecflow.readers.envi_header import Header
+from ecflow.readers.file import File
+from ecflow.readers.protocol import Scene, note_and_warn
 from ecflow.readers.scenes import envi
 from ecflow.readers.spectra.cells import parse_lines, read_lines
-from ecflow.readers.spectra.headed import numeric_body
+from ecflow.readers.spectra.text_formats import numeric_body
 
 FORMAT = "AVIRIS Classic"
 
@@ -30,7 +30,7 @@ def files(file: File) -> list[File]:
     return [*envi.files(file), *_gain_files(file)]
 
 
-def open_scene(file: File, variable: str | None, cloud_mask: bool) -> SceneParts:
+def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
     scene = envi.open_scene(file, variable, cloud_mask)
     stored, divisors = scene.pixels, np.ones(1)
     assert isinstance(stored, CubeSource)

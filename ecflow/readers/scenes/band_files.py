@@ -8,9 +8,9 @@ import numpy as np
 
 from ecflow.errors import EcflowError
 from ecflow.readers.arrays.source import CubeSource
-from ecflow.readers.arrays.stacked import Stacked
-from ecflow.readers.files.file import File
-from ecflow.readers.protocol import SceneParts
+from ecflow.readers.arrays.stored import Stacked
+from ecflow.readers.file import File
+from ecflow.readers.protocol import Scene
 from ecflow.readers.scenes import gdal
 
 FORMAT = "One file a band"
@@ -32,7 +32,7 @@ def files(file: File) -> list[File]:
     return [file]
 
 
-def open_scene(file: File, variable: str | None, cloud_mask: bool) -> SceneParts:
+def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
     bands = _bands(file)
     numbers, names = np.array(list(bands)), [part.name for part in bands.values()]
     parts = [gdal.open_scene(part, None, False) for part in bands.values()]
@@ -64,7 +64,7 @@ def open_scene(file: File, variable: str | None, cloud_mask: bool) -> SceneParts
     return scene
 
 
-def _describe_hyperion(scene: SceneParts, numbers: np.ndarray) -> np.ndarray:
+def _describe_hyperion(scene: Scene, numbers: np.ndarray) -> np.ndarray:
     """Set Hyperion's nominal bands, which its files do not state. Returns each band's radiance divisor."""
     is_swir = numbers > 70
     swir, vnir = (

@@ -7,8 +7,8 @@ import numpy as np
 from ecflow.errors import EcflowError
 from ecflow.model.spellings import degrees
 from ecflow.readers.arrays.source import CubeSource
-from ecflow.readers.files.file import File
-from ecflow.readers.protocol import SceneParts
+from ecflow.readers.file import File
+from ecflow.readers.protocol import Scene
 from ecflow.readers.scenes import gdal
 from ecflow.readers.scenes.enmap import MAX_METADATA_BYTES, NO_DATA
 
@@ -27,7 +27,7 @@ def files(file: File) -> list[File]:
     return [*gdal.files(image), metadata]
 
 
-def open_scene(file: File, variable: str | None, cloud_mask: bool) -> SceneParts:
+def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
     from defusedxml import ElementTree
 
     image, metadata = _parts(file)

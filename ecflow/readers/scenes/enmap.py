@@ -8,8 +8,8 @@ import numpy as np
 from ecflow.errors import EcflowError
 from ecflow.model.spellings import degrees
 from ecflow.readers.arrays.source import CubeSource, Flagged
-from ecflow.readers.files.file import File
-from ecflow.readers.protocol import SceneParts, note_and_warn
+from ecflow.readers.file import File
+from ecflow.readers.protocol import Scene, note_and_warn
 from ecflow.readers.scenes import envi, gdal
 
 FORMAT = "EnMAP"
@@ -35,7 +35,7 @@ def files(file: File) -> list[File]:
     return [*parts, *_metadata(file), *_clouds(file)]
 
 
-def open_scene(file: File, variable: str | None, cloud_mask: bool) -> SceneParts:
+def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
     from defusedxml import ElementTree
 
     image, metadata = _image(file), _metadata(file)[0]

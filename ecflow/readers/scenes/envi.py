@@ -9,10 +9,9 @@ from ecflow.model.geo.map_info import fit_affine, parse_map_info
 from ecflow.model.spellings import degrees, iso_time
 from ecflow.readers.arrays.gdal import opened
 from ecflow.readers.arrays.source import CubeSource
-from ecflow.readers.files.file import File
-from ecflow.readers.metadata.envi_header import Header, binary_of, describes_tiff, header_of, is_header
-from ecflow.readers.metadata.gdal_sidecar import sidecar_of
-from ecflow.readers.protocol import NotAScene, SceneParts, note_and_warn
+from ecflow.readers.envi_header import Header, binary_of, describes_tiff, header_of, is_header, sidecar_of
+from ecflow.readers.file import File
+from ecflow.readers.protocol import NotAScene, Scene, note_and_warn
 from ecflow.readers.scenes import gdal
 
 FORMAT = "ENVI"
@@ -29,14 +28,14 @@ def files(file: File) -> list[File]:
     return [part for part in parts if part is not None]
 
 
-def open_scene(file: File, variable: str | None, cloud_mask: bool) -> SceneParts:
+def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
     header = Header(file)
     if header.is_library:
         raise NotAScene(f"{file} is an ENVI spectral library, not a scene. Give it as the target.")
     header.take_in_sidecar()
     # A plot title often survives rescaling, so the scale that it states is applied only to integer data.
     whole_numbers = header.integer("data type") not in (4, 5) and not header.text("data gain values")
-    scene = SceneParts(
+    scene = Scene(
         header.source((header.title_scale or 1.0) if whole_numbers else 1.0),
         wavelengths=header.numbers("wavelength"),
         fwhm=header.numbers("fwhm"),
@@ -55,7 +54,7 @@ def open_scene(file: File, variable: str | None, cloud_mask: bool) -> SceneParts
     return scene
 
 
-def _add_tiff_metadata(scene: SceneParts, header: Header) -> None:
+def _add_tiff_metadata(scene: Scene, header: Header) -> None:
     own = gdal.open_scene(header.binary(), None, False)
     if own.affine is not None:
         scene.affine, scene.crs = own.affine, own.crs or scene.crs
@@ -84,7 +83,7 @@ def _time(header: Header) -> str | None:
     return next(filter(None, map(iso_time, candidates)), None)
 
 
-def _place(scene: SceneParts, header: Header) -> None:
+def _place(scene: Scene, header: Header) -> None:
     wkt = header.text("coordinate system string")
     if map_info := header.text("map info"):
         scene.affine, named = parse_map_info(map_info, header.file)

@@ -5,10 +5,9 @@ import re
 import numpy as np
 
 from ecflow.errors import EcflowError
-from ecflow.readers.files.file import File
-from ecflow.readers.files.text import decode
-from ecflow.readers.metadata.envi_header import MAX_HEADER_BYTES, binary_of
-from ecflow.readers.protocol import SceneParts
+from ecflow.readers.envi_header import MAX_HEADER_BYTES, binary_of
+from ecflow.readers.file import File, decode
+from ecflow.readers.protocol import Scene
 from ecflow.readers.scenes import gdal
 
 FORMAT = "ESRI raster"
@@ -23,7 +22,7 @@ def files(file: File) -> list[File]:
     return gdal.files(binary) if binary else [file]
 
 
-def open_scene(file: File, variable: str | None, cloud_mask: bool) -> SceneParts:
+def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
     header, binary = _header_of(file) or file, binary_of(file) if file.suffix == ".hdr" else file
     if binary is None:
         raise EcflowError(

@@ -20,10 +20,10 @@ from ecflow.model.spellings import (
 )
 from ecflow.readers.arrays.gdal import GdalArray, GdalMask, opened, sidecar_names
 from ecflow.readers.arrays.source import CubeSource
-from ecflow.readers.arrays.stacked import Stacked
-from ecflow.readers.files.file import File
-from ecflow.readers.metadata.envi_header import Header, is_header
-from ecflow.readers.protocol import SceneParts, note_and_warn
+from ecflow.readers.arrays.stored import Stacked
+from ecflow.readers.envi_header import Header, is_header
+from ecflow.readers.file import File
+from ecflow.readers.protocol import Scene, note_and_warn
 
 if TYPE_CHECKING:
     from rasterio import DatasetReader
@@ -57,7 +57,7 @@ def files(file: File) -> list[File]:
     return parts
 
 
-def open_scene(file: File, variable: str | None, cloud_mask: bool) -> SceneParts:
+def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
     with opened(file) as dataset:
         if dataset.count:
             scene = _scene(file, dataset, None)
@@ -75,7 +75,7 @@ def open_scene(file: File, variable: str | None, cloud_mask: bool) -> SceneParts
         return _scene(file, dataset, subdataset)
 
 
-def _add_pages(scene: SceneParts, file: File, pages: list[str]) -> None:
+def _add_pages(scene: Scene, file: File, pages: list[str]) -> None:
     """Cameras and image editors write a page for each band."""
     source = scene.pixels
     assert isinstance(source, CubeSource)
@@ -96,7 +96,7 @@ def _add_pages(scene: SceneParts, file: File, pages: list[str]) -> None:
         note_and_warn(scene.notes, f"{file.name} has {len(pages)} pages, and only the first was read.")
 
 
-def _borrow_bands(scene: SceneParts, file: File) -> None:
+def _borrow_bands(scene: Scene, file: File) -> None:
     """From the header of an ENVI file of the same name and size, from which the TIFF was probably made."""
     name = f"{file.stem}.hdr"
     if scene.wavelengths is not None or not (file.is_local or name in file.sidecars):
@@ -114,7 +114,7 @@ def _borrow_bands(scene: SceneParts, file: File) -> None:
     )
 
 
-def _scene(file: File, dataset: "DatasetReader", subdataset: str | None) -> SceneParts:
+def _scene(file: File, dataset: "DatasetReader", subdataset: str | None) -> Scene:
     bands = [
         band for band, use in zip(dataset.indexes, dataset.colorinterp, strict=True) if use.name != "alpha"
     ]
@@ -134,7 +134,7 @@ def _scene(file: File, dataset: "DatasetReader", subdataset: str | None) -> Scen
         masks=[GdalMask(file, subdataset)]
         * any(flag.name == "per_dataset" for flag in dataset.mask_flag_enums[0]),
     )
-    scene = SceneParts(
+    scene = Scene(
         source,
         wavelengths=_per_band(tags, band_tags, WAVELENGTH_NAMES),
         fwhm=_per_band(tags, band_tags, FWHM_NAMES),
@@ -159,7 +159,7 @@ def _scene(file: File, dataset: "DatasetReader", subdataset: str | None) -> Scen
     return scene
 
 
-def _place(scene: SceneParts, dataset: "DatasetReader", file: File) -> None:
+def _place(scene: Scene, dataset: "DatasetReader", file: File) -> None:
     points, points_crs = dataset.gcps
     if not dataset.transform.is_identity:
         scene.affine, scene.crs = dataset.transform, dataset.crs.to_wkt() if dataset.crs else None

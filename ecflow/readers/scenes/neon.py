@@ -8,8 +8,8 @@ from ecflow.model.geo.map_info import parse_map_info
 from ecflow.model.spellings import attribute
 from ecflow.readers.containers.conventions import Container, Variable
 from ecflow.readers.containers.hdf5 import contents, is_hdf5
-from ecflow.readers.files.file import File
-from ecflow.readers.protocol import SceneParts
+from ecflow.readers.file import File
+from ecflow.readers.protocol import Scene
 
 FORMAT = "NEON"
 
@@ -21,12 +21,12 @@ def recognises(file: File) -> bool:
     return is_hdf5(file) and bool(_cubes(contents(file)))
 
 
-def open_scene(file: File, variable: str | None, cloud_mask: bool) -> SceneParts:
+def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
     container = contents(file)
     cube = container.choose(variable, _cubes(container), "NEON reflectance")
     group = cube.name.rpartition("/")[0]
     scale = float(cube.attribute("Scale_Factor", 1))
-    scene = SceneParts(
+    scene = Scene(
         cube.source("yxb", gain=1 / scale),
         wavelengths=container.values(f"{group}/Metadata/Spectral_Data/Wavelength"),
         fwhm=container.values(f"{group}/Metadata/Spectral_Data/FWHM"),

@@ -8,11 +8,11 @@ from affine import Affine
 from ecflow.errors import EcflowError
 from ecflow.model.cube import PixelSource
 from ecflow.model.spellings import degrees
-from ecflow.readers.arrays import StoredArray
+from ecflow.readers.arrays.stored import StoredArray
 from ecflow.readers.containers.conventions import Container
 from ecflow.readers.containers.hdf5 import contents, is_hdf5
-from ecflow.readers.files.file import File
-from ecflow.readers.protocol import SceneParts
+from ecflow.readers.file import File
+from ecflow.readers.protocol import Scene
 
 FORMAT = "PRISMA"
 
@@ -25,7 +25,7 @@ def recognises(file: File) -> bool:
     return is_hdf5(file) and any(map(_CUBE.fullmatch, contents(file).variables))
 
 
-def open_scene(file: File, variable: str | None, cloud_mask: bool) -> SceneParts:
+def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
     container = contents(file)
     swath, level = next(filter(None, map(_CUBE.fullmatch, container.variables))).groups()
     try:
@@ -43,7 +43,7 @@ def open_scene(file: File, variable: str | None, cloud_mask: bool) -> SceneParts
     clouds = (
         container.variables.get(f"{swath}/Data Fields/Cloud_Mask") if cloud_mask and level == "L1" else None
     )
-    scene = SceneParts(
+    scene = Scene(
         _Joined(arrays, order, gain, offset, level != "L1", clouds.source("yx") if clouds else None),
         wavelengths=centres,
         fwhm=widths,
@@ -87,7 +87,7 @@ def _bands(container: Container, level: str, detector: str, array: StoredArray) 
     return np.array(np.broadcast_arrays(centres, widths, (high - low) / _FULL_SCALE, low))
 
 
-def _grid(container: Container, scene: SceneParts) -> Affine:
+def _grid(container: Container, scene: Scene) -> Affine:
     """The stated corners are the centres of the corner pixels, unless their distance shows otherwise."""
     attrs = container.attrs
     left, top = float(attrs["Product_ULcorner_easting"]), float(attrs["Product_ULcorner_northing"])

@@ -10,8 +10,8 @@ from ecflow.model.spellings import attribute, declared_quantity
 from ecflow.readers.arrays.source import Flagged
 from ecflow.readers.containers.conventions import Container, Variable
 from ecflow.readers.containers.hdf5 import contents, is_hdf5
-from ecflow.readers.files.file import File
-from ecflow.readers.protocol import SceneParts
+from ecflow.readers.file import File
+from ecflow.readers.protocol import Scene
 
 FORMAT = "Tanager"
 
@@ -24,13 +24,13 @@ def recognises(file: File) -> bool:
     return is_hdf5(file) and any(map(_CUBE.fullmatch, contents(file).variables))
 
 
-def open_scene(file: File, variable: str | None, cloud_mask: bool) -> SceneParts:
+def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
     container = contents(file)
     cubes = [v for v in container if len(v.shape) == 3 and (variable or _CUBE.fullmatch(v.name))]
     cube = container.choose(variable, cubes, "a cube")
     source = cube.source("byx", NO_DATA)
     stated = container.attrs | container.groups.get(cube.name.rsplit("/", 2)[0], {}) | cube.attrs
-    scene = SceneParts(
+    scene = Scene(
         source,
         wavelengths=cube.attribute("wavelengths"),
         fwhm=cube.attribute("fwhm"),
@@ -58,7 +58,7 @@ def open_scene(file: File, variable: str | None, cloud_mask: bool) -> SceneParts
     return scene
 
 
-def _place_on_grid(scene: SceneParts, container: Container, code: object) -> None:
+def _place_on_grid(scene: Scene, container: Container, code: object) -> None:
     text = "".join(container.strings("HDFEOS INFORMATION/StructMetadata.0"))
     corners = [
         re.search(rf"{key}\s*=\s*\(([^,)]+),([^)]+)\)", text)

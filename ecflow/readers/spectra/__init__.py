@@ -1,4 +1,4 @@
-"""Readers of spectra, one format a file, and the record that they all hand back."""
+"""Readers of spectra, and the record that they all hand back."""
 
 from dataclasses import dataclass, field
 
@@ -26,7 +26,7 @@ class Spectrum:
 
 
 @dataclass
-class Library:
+class FileSpectra:
     format: str
     spectra: list[Spectrum]
     notes: list[str] = field(default_factory=list)

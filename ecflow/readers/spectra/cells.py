@@ -9,8 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecflow.errors import EcflowError
-from ecflow.readers.files.file import File
-from ecflow.readers.files.text import decode
+from ecflow.readers.file import File, decode
 
 MAX_TEXT_BYTES = 64 * 2**20
 MAX_CELLS = 8_000_000

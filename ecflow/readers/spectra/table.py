@@ -26,9 +26,9 @@ from ecflow.model.spellings import (
     wavelength_unit,
     wavelengths_in_names,
 )
-from ecflow.readers.files.file import File
+from ecflow.readers.file import File
 from ecflow.readers.protocol import NotASpectrum, note_and_warn
-from ecflow.readers.spectra import Library, Spectrum
+from ecflow.readers.spectra import FileSpectra, Spectrum
 from ecflow.readers.spectra.cells import Grid, filled_onward, parse_lines
 from ecflow.readers.spectra.long_table import LongTable
 
@@ -59,9 +59,9 @@ class _Axis:
     heading: str
 
 
-def read(file: File, lines: list[str]) -> Library:
+def read(file: File, lines: list[str]) -> FileSpectra:
     notes: list[str] = []
-    return Library("text table", spectra_in(parse_lines(lines, file), file, file.stem, notes), notes)
+    return FileSpectra("text table", spectra_in(parse_lines(lines, file), file, file.stem, notes), notes)
 
 
 def spectra_in(grid: Grid, where: object, stem: str, notes: list[str]) -> list[Spectrum]:

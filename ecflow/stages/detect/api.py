@@ -23,8 +23,7 @@ from ecflow.stages.detect.plan import Plan, make_plan
 from ecflow.stages.detect.statistics import build_statistics, is_statistics
 from ecflow.stages.inputs import with_files_open
 from ecflow.storage.locations import PathOrUrl
-from ecflow.transforms.chain import choose_transforms
-from ecflow.transforms.empirical_line import has_empirical_line
+from ecflow.transforms.chain import choose_transforms, has_empirical_line
 
 TransformStep = str | Callable[..., ArrayLike]
 

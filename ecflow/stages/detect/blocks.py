@@ -19,7 +19,7 @@ from ecflow.graph.windows import Windows
 from ecflow.model.atmosphere import in_water_vapour
 from ecflow.model.bands import Bands
 from ecflow.model.scene import Scene
-from ecflow.stages.detect.gas_masks import GasMasks
+from ecflow.stages.detect.gases import GasMasks
 from ecflow.transforms.chain import Chain, FittedChain
 
 Reach = Callable[[int, int, int], tuple[int, int]]

@@ -13,7 +13,7 @@ from dask.tokenize import tokenize
 
 from ecflow.backgrounds.block import Quality
 from ecflow.backgrounds.implants import IDEAL_SENSOR, Sensor
-from ecflow.backgrounds.request import Request
+from ecflow.backgrounds.projections import Request
 from ecflow.errors import EcflowError
 from ecflow.graph.tasks import Graph
 from ecflow.graph.windows import source_of

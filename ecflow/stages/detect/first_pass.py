@@ -11,12 +11,10 @@ from dask.tokenize import tokenize
 
 from ecflow.backgrounds.base import Background
 from ecflow.backgrounds.block import Block
-from ecflow.backgrounds.first_look import FirstLook, Rescans
 from ecflow.backgrounds.sample import sampling_rate
-from ecflow.backgrounds.scan import Rereads, Scan, TileStatistics, merged
-from ecflow.backgrounds.scene_model import SceneModel
+from ecflow.backgrounds.scan import FirstLook, Rereads, Rescans, Scan, TileStatistics, merged
+from ecflow.backgrounds.scene_model import SceneModel, Summary
 from ecflow.backgrounds.screen import Screen
-from ecflow.backgrounds.summary import Summary
 from ecflow.errors import warn
 from ecflow.graph.tasks import Graph, Ref, call, listed
 from ecflow.graph.tiling import choose_tiling

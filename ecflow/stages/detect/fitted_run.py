@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from dask.tokenize import tokenize
 
-from ecflow.backgrounds.request import Request
+from ecflow.backgrounds.projections import Request
 from ecflow.backgrounds.scene_model import SceneModel
 from ecflow.detectors.base import Detector
 from ecflow.detectors.choice import choose_detectors

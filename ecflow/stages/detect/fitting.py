@@ -5,15 +5,12 @@ from operator import attrgetter
 
 import numpy as np
 
-from ecflow.backgrounds.base import Background, FittedBackground
+from ecflow.backgrounds.base import Background, FittedBackground, Global
 from ecflow.backgrounds.local import Local
-from ecflow.backgrounds.projections import Projections
-from ecflow.backgrounds.request import Request
+from ecflow.backgrounds.projections import Projections, Request
 from ecflow.backgrounds.sample import Sample, sample_key
-from ecflow.backgrounds.scene_model import SceneModel
-from ecflow.backgrounds.scenewide import Global
+from ecflow.backgrounds.scene_model import SceneModel, Summary
 from ecflow.backgrounds.screen import Screen
-from ecflow.backgrounds.summary import Summary
 from ecflow.detectors.base import Training
 from ecflow.errors import EcflowError, warn
 from ecflow.graph.tasks import Graph, Ref, call, listed

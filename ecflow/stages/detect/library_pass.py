@@ -8,11 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ecflow.backgrounds.base import FittedBackground
+from ecflow.backgrounds.base import FittedBackground, FittedGlobal
 from ecflow.backgrounds.block import Block
-from ecflow.backgrounds.request import Request
+from ecflow.backgrounds.projections import Request
 from ecflow.backgrounds.scene_model import SceneModel
-from ecflow.backgrounds.scenewide import FittedGlobal
 from ecflow.backgrounds.whitening import squared_norms
 from ecflow.detectors import baselines
 from ecflow.stages.detect.blocks import Unread

@@ -8,11 +8,10 @@ import numpy as np
 from dask.tokenize import tokenize
 
 from ecflow.backgrounds import BACKGROUNDS, choose_background
-from ecflow.backgrounds.base import Background, RunShape
-from ecflow.backgrounds.classes import FROM_LABELS
+from ecflow.backgrounds.base import Background, Global, RunShape
+from ecflow.backgrounds.groups import FROM_LABELS
 from ecflow.backgrounds.pooled import Pooled
-from ecflow.backgrounds.request import Request
-from ecflow.backgrounds.scenewide import Global
+from ecflow.backgrounds.projections import Request
 from ecflow.detectors.base import Detector
 from ecflow.detectors.choice import check_confusers, check_request, choose_detectors, match_request, needs_of
 from ecflow.detectors.stored import detector_record
@@ -27,12 +26,11 @@ from ecflow.model.targets import Gases, Library, Solids
 from ecflow.model.targets.matching import scales_of
 from ecflow.stages.calibration import calibrated
 from ecflow.stages.detect.blocks import Inputs
-from ecflow.stages.detect.gas_inputs import gas_request
+from ecflow.stages.detect.gases import gas_request
 from ecflow.stages.detect.options import DetectOptions
 from ecflow.stages.detect.second_pass import Origin
 from ecflow.stages.detect.statistics import check_statistics
-from ecflow.transforms.chain import Chain, choose_transforms, record_of
-from ecflow.transforms.empirical_line import has_empirical_line
+from ecflow.transforms.chain import Chain, choose_transforms, has_empirical_line, record_of
 from ecflow.version import ENGINE_VERSION
 
 MAX_MAPS = 50_000

@@ -9,8 +9,8 @@ import numpy as np
 from dask.tokenize import tokenize
 from scipy import ndimage
 
-from ecflow.backgrounds.request import Request
-from ecflow.backgrounds.scenewide import Global
+from ecflow.backgrounds.base import Global
+from ecflow.backgrounds.projections import Request
 from ecflow.detectors.choice import choose_detectors
 from ecflow.graph.tasks import Graph
 from ecflow.graph.windows import Windows
@@ -19,9 +19,8 @@ from ecflow.model.targets import Gases
 from ecflow.stages.detect.blocks import Read
 from ecflow.stages.detect.detection import build_result
 from ecflow.stages.detect.plan import Plan
-from ecflow.stages.plumes.enhancement import Enhancement
-from ecflow.stages.plumes.maps import layers_of
-from ecflow.stages.plumes.outlines import Box, plume_significance, tile_edges, tiles
+from ecflow.stages.plumes.maps import Box, Enhancement, layers_of
+from ecflow.stages.plumes.regions import plume_significance, tile_edges, tiles
 
 # Only regions that noise does not make are left out. A pixel scores higher once it is no part of its background, so
 # leaving out the top of the noise would bend the tail from which `find` takes its threshold.

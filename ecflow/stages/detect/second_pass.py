@@ -10,8 +10,7 @@ import numpy as np
 from ecflow.backgrounds.base import FittedBackground
 from ecflow.backgrounds.block import Block, Quality, has_data
 from ecflow.backgrounds.implants import Ground, Sensor, with_signal
-from ecflow.backgrounds.projections import Projections, Values
-from ecflow.backgrounds.request import Request
+from ecflow.backgrounds.projections import Projections, Request, Values
 from ecflow.backgrounds.scene_model import SceneModel
 from ecflow.detectors.base import Scorer, Scores
 from ecflow.errors import warn

@@ -14,7 +14,7 @@ from dask.tokenize import tokenize
 from ecflow.backgrounds.base import FittedBackground
 from ecflow.backgrounds.moments import Moments
 from ecflow.backgrounds.sample import SAMPLE_SIZE, Sample
-from ecflow.backgrounds.summary import Summary
+from ecflow.backgrounds.scene_model import Summary
 from ecflow.errors import EcflowError
 from ecflow.graph.tasks import Graph, Ref
 from ecflow.model.bands import BandRanges, Bands

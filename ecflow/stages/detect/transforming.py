@@ -14,8 +14,8 @@ import numpy as np
 import xarray as xr
 from dask.tokenize import tokenize
 
-from ecflow.backgrounds.request import Request
-from ecflow.backgrounds.summary import Summary
+from ecflow.backgrounds.projections import Request
+from ecflow.backgrounds.scene_model import Summary
 from ecflow.errors import EcflowError
 from ecflow.graph.tasks import Graph, Ref
 from ecflow.graph.tiling import choose_tiling

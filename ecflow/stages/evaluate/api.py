@@ -16,17 +16,19 @@ from ecflow.model.targets import Spectra
 from ecflow.readers import open_layer
 from ecflow.stages.detect.api import plan_detection
 from ecflow.stages.detect.detection import build_result
-from ecflow.stages.evaluate.implants import (
+from ecflow.stages.evaluate.curves import (
     ASKED,
     UNTOUCHED,
     Implants,
+    Roc,
+    Truth,
     count_scores,
+    pfa_grid,
     smallest_strength,
     sweep_rates,
+    warn_of_unscored,
 )
 from ecflow.stages.evaluate.options import EvaluateOptions
-from ecflow.stages.evaluate.roc import Roc, pfa_grid
-from ecflow.stages.evaluate.truth import Truth, warn_of_unscored
 from ecflow.storage.locations import PathOrUrl
 
 # Each target is implanted in turn, so the work grows with the square of their number.

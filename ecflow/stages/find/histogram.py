@@ -5,11 +5,13 @@ Both merge exactly, so no chunking changes them, and neither grows with the scen
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
-from ecflow.graph.fold import MapChunk
+from ecflow.graph.fold import MapChunk, MapIndex, fold_maps
 
 # The bits that a histogram drops: 128 bins an octave, or 8192.
 COARSE, FINE = 16, 10
@@ -150,3 +152,30 @@ def _run_starts(values: np.ndarray) -> np.ndarray:
 def _ordinal(bits: np.ndarray) -> np.ndarray:
     """The bits of floats as integers in the same order, or back again."""
     return bits ^ ((bits >> 31) & _MAGNITUDE)
+
+
+class Peak(NamedTuple):
+    score: float
+    target: int
+    row: int
+    col: int
+
+
+def best_pixels(score: xr.DataArray, count: int) -> list[Peak]:
+    """The highest scores on (target, y, x), best first."""
+    found: dict[MapIndex, list[Peak]]
+    found = fold_maps({"score": score.variable}, partial(_best_in, count), partial(_best_of, count)).compute()
+    return _best_of(count, list(found.values()))
+
+
+def _best_in(count: int, chunk: MapChunk) -> list[Peak]:
+    scores = chunk.layers["score"]
+    flat = np.where(np.isnan(scores), np.inf, -scores).ravel()
+    best = np.argpartition(flat, min(count, flat.size) - 1)[:count]
+    places = (divmod(int(at), scores.shape[1]) for at in best if flat[at] < np.inf)
+    return [Peak(float(scores[r, c]), chunk.index[0], r + chunk.top, c + chunk.left) for r, c in places]
+
+
+def _best_of(count: int, parts: Sequence[list[Peak]]) -> list[Peak]:
+    peaks = (peak for part in parts for peak in part)
+    return sorted(peaks, key=lambda peak: (-peak.score, *peak[1:]))[:count]

@@ -13,7 +13,7 @@ from ecflow.backgrounds.moments import Moments
 from ecflow.backgrounds.whitening import Whitener
 from ecflow.errors import warn
 from ecflow.graph.fold import MapIndex
-from ecflow.model.targets.naming import some
+from ecflow.model.targets.base import some
 from ecflow.stages.detect.blocks import Inputs
 from ecflow.stages.find.components import connected, touching
 from ecflow.stages.identify.candidates import Candidates, read_candidates

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ecflow.backgrounds.scenewide import Global
+from ecflow.backgrounds.base import Global
 from ecflow.detectors.stored import tail_prior_of
 from ecflow.graph.fold import MapChunk, MapIndex, Record, fold_maps
 from ecflow.graph.tasks import Graph, Lazy, compute

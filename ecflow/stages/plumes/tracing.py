@@ -5,17 +5,20 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
+from ecflow.backgrounds.whitening import Whitener, loaded
 from ecflow.graph.sampling import read_windows
+from ecflow.model.bands import Bands
 from ecflow.model.result import Result
 from ecflow.model.scene import Scene
-from ecflow.stages.plumes.flux import Flux, measure
-from ecflow.stages.plumes.ground import GroundScale, ground_at
-from ecflow.stages.plumes.maps import GasMaps, clipped
+from ecflow.model.targets.absorption import absorbing_bands
+from ecflow.stages.plumes.flux import Flux, GroundScale, ground_at, measure
+from ecflow.stages.plumes.maps import Box, Enhancement, GasMaps, clipped
 from ecflow.stages.plumes.options import PlumeOptions
-from ecflow.stages.plumes.outlines import Box
 from ecflow.stages.plumes.regions import Region, find_regions, groups, mask_of
-from ecflow.stages.plumes.spectral_fit import GasSignature, SpectralFit
+
+RING_PIXELS = 5
 
 # In pixels: the map around a region that shows its clutter, and the scene around its peak that gives its spectrum.
 MARGIN, FIT_REACH = 64, 32
@@ -29,6 +32,71 @@ FAINT = 7.0
 PIECE_SHARE = 0.7
 # So is a piece that carries this many times the plume's gas, beyond their errors.
 MOST_GROWTH = 2.0
+
+
+@dataclass(frozen=True)
+class SpectralFit:
+    """`seen` is a region's spectrum over that of its surroundings, and `modelled` is the gas's share of it."""
+
+    fit: float
+    wavelengths: np.ndarray | None
+    seen: np.ndarray
+    modelled: np.ndarray
+
+
+@dataclass(frozen=True)
+class GasSignature:
+    """A gas in the bands where it absorbs, with the scene's covariance there."""
+
+    bands: np.ndarray  # indices into the scene's
+    wavelengths: np.ndarray | None
+    absorption: np.ndarray
+    whitener: Whitener
+
+    @classmethod
+    def of(cls, result: Result, target: str) -> "GasSignature":
+        dataset, wavelengths = result.dataset, Bands.of(result.dataset).wavelengths
+        absorption = (
+            dataset["target_spectrum"].sel(target=target).where(dataset["band_used"].astype(bool)).values
+        )
+        bands = np.flatnonzero(absorbing_bands(wavelengths, absorption))
+        covariance = loaded(
+            dataset["covariance"].values[np.ix_(bands, bands)], result.settings.get("loading") or 0
+        )
+        return cls(
+            bands,
+            None if wavelengths is None else wavelengths[bands],
+            absorption[bands],
+            Whitener.of(covariance),
+        )
+
+    def fit(
+        self, cube: np.ndarray, gas: Enhancement, region: np.ndarray, clear: np.ndarray
+    ) -> SpectralFit | None:
+        """The share of the whitened difference, beyond its noise, that lies along the gas. None without a ring."""
+        cube = cube[..., self.bands]
+        known = gas.valid & np.isfinite(cube).all(axis=-1)
+        ring = ndimage.binary_dilation(region, iterations=RING_PIXELS) & clear & known
+        # The stronger half of the region carries the evidence.
+        strength = ndimage.gaussian_filter(gas.filled, 1) * (region & known)
+        evidence = strength * np.sqrt(gas.weights)
+        core = evidence > max(evidence.max() / 2, 0)
+        if not ring.any() or not core.any():
+            return None
+        weights = (strength * gas.weights)[core]
+        weights /= weights.sum()
+        inside, outside = weights @ cube[core], cube[ring].mean(axis=0, dtype=float)
+        outside *= (inside @ outside) / (outside @ outside)
+        # Brightness was just matched, so the gas's signature loses its own share of brightness too.
+        target = inside * self.absorption
+        target -= outside * (target @ outside) / (outside @ outside)
+        difference, direction = self.whitener(np.stack([inside - outside, target]))
+        amount = max(difference @ direction / (direction @ direction), 0)
+        explained = amount**2 * (direction @ direction)
+        noise = self.whitener.rank * (weights @ weights + 1 / ring.sum())
+        fit = explained / max(difference @ difference - noise, explained) if explained else 0.0
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return SpectralFit(float(fit), self.wavelengths, inside / outside, 1 + amount * target / outside)
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from ecflow.errors import EcflowError, suggest
-from ecflow.readers.files.file import File
-from ecflow.readers.files.text import decode
+from ecflow.readers.file import File, decode
 from ecflow.storage.locations import PathOrUrl, absolute, is_url, redact
 from ecflow.version import __version__
 from ecflow.workflow.config.keys import Section

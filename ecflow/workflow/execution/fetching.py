@@ -12,8 +12,8 @@ from dask.typing import Key
 from ecflow.errors import collected_warnings
 from ecflow.graph.windows import source_of
 from ecflow.graph.worker_queue import AT_WORK, WAITING
-from ecflow.readers.arrays.extents import file_of, keeps_bands_apart, ranges_of
-from ecflow.readers.files.visit import POLL_SECONDS, in_background
+from ecflow.readers.caching import file_of, keeps_bands_apart, ranges_of
+from ecflow.readers.remote import POLL_SECONDS, in_background
 from ecflow.stages.detect.api import plan_detection
 from ecflow.storage.locations import is_url
 from ecflow.workflow.execution.pipeline import Pipeline

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import wait
 from typing import TypeVar
 
-from ecflow.readers.files.visit import POLL_SECONDS, Stalled, Visit, VisitOver, in_background
+from ecflow.readers.remote import POLL_SECONDS, Stalled, Visit, VisitOver, in_background
 
 Value = TypeVar("Value")
 

@@ -12,7 +12,7 @@ from ecflow.errors import EcflowError, collected_warnings, warn
 from ecflow.graph.schedulers import in_this_thread
 from ecflow.model.spellings import iso_time
 from ecflow.readers import File, target_from_scene
-from ecflow.readers.reviews import FALSE, Review, read_reviews
+from ecflow.readers.tables import FALSE, Review, read_reviews
 from ecflow.workflow.faults import reason_for
 from ecflow.workflow.results.output import REVIEWED, REVIEWS, Output
 from ecflow.workflow.results.records import Row, rows_of

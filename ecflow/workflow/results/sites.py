@@ -13,7 +13,7 @@ from datetime import datetime
 import numpy as np
 import shapely
 
-from ecflow.readers.reviews import FALSE, TRUE, UNSURE
+from ecflow.readers.tables import FALSE, TRUE, UNSURE
 from ecflow.workflow.results.index import DoneScene
 from ecflow.workflow.results.records import SITES, Row, Table
 

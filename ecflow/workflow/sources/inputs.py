@@ -11,12 +11,11 @@ from ecflow.graph.windows import source_of
 from ecflow.model.opening import GasOptions, SceneOptions, SpectraOptions
 from ecflow.model.targets import Library, Solids
 from ecflow.readers import open_scene, open_targets
-from ecflow.readers.arrays.decoded import decode_once
+from ecflow.readers.caching import decode_once
 from ecflow.readers.discovery import revised_fingerprint
-from ecflow.readers.files.file import File
-from ecflow.readers.files.scratch import Scratch
-from ecflow.readers.files.visit import Visit
+from ecflow.readers.file import File
 from ecflow.readers.gas import gas_target
+from ecflow.readers.remote import Scratch, Visit
 from ecflow.storage.locations import is_url
 from ecflow.workflow.config.access import Access
 from ecflow.workflow.config.loading import errors_under, resolve

@@ -10,8 +10,8 @@ from fnmatch import fnmatchcase
 
 from ecflow.errors import EcflowError, warn
 from ecflow.readers import File, find_scenes, scene_files
-from ecflow.readers.files.text import decode
-from ecflow.readers.registry import recognise
+from ecflow.readers.discovery import recognise
+from ecflow.readers.file import decode
 from ecflow.storage.locations import Location, is_url, redact
 from ecflow.workflow.config.access import Access
 from ecflow.workflow.config.loading import resolve

@@ -3,9 +3,8 @@
 from collections.abc import Callable, Mapping
 
 from ecflow.errors import EcflowError
-from ecflow.readers.files.file import File
-from ecflow.readers.files.scratch import Scratch
-from ecflow.readers.files.visit import Visit
+from ecflow.readers.file import File
+from ecflow.readers.remote import Scratch, Visit
 from ecflow.storage.locations import is_url, redact
 from ecflow.workflow.faults import SourceGone, is_unreachable
 from ecflow.workflow.sources.entries import SceneEntry

@@ -9,8 +9,8 @@ from ecflow.detectors.stored import detector_record
 from ecflow.errors import ChangedInput, EcflowError, collected_warnings, warn
 from ecflow.model.result import labels
 from ecflow.model.targets import NO_TARGET, Gases, Library, Solids
+from ecflow.model.targets.base import unique_names
 from ecflow.model.targets.gases import as_released
-from ecflow.model.targets.naming import unique_names
 from ecflow.readers.stores import open_scores
 from ecflow.stages.detect.api import detect, plan_detection
 from ecflow.stages.detect.options import DetectOptions

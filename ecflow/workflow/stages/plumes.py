@@ -6,7 +6,7 @@ from ecflow.errors import EcflowError, warn
 from ecflow.model.result import Result, positions_of
 from ecflow.model.scene import Scene
 from ecflow.model.targets import Gases, Library
-from ecflow.readers.winds import read_winds
+from ecflow.readers.tables import read_winds
 from ecflow.stages.plumes.api import PLUMES_VERSION, plumes_in
 from ecflow.stages.plumes.options import PlumeOptions, PlumesByScene
 from ecflow.stages.plumes.table import PLUME_COLUMNS

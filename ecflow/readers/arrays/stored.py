@@ -1,23 +1,70 @@
-"""An uncompressed array at an offset in a file, read by position."""
+"""Stored arrays: picklable handles that read any window of a file's raw values."""
 
 import contextlib
 import functools
 import itertools
 import math
 import mmap
-from collections.abc import Callable, Iterator
-from typing import IO
+from collections.abc import Callable, Iterator, Sequence
+from typing import IO, Protocol
 
 import numpy as np
 
 from ecflow.errors import EcflowError
-from ecflow.readers.arrays import Window, extent
-from ecflow.readers.files.file import File, reading
+from ecflow.readers.file import File, reading
+
+Window = tuple[slice, ...]
 
 _PIECE_BYTES = 8 * 2**20  # the most that is mapped or fetched beside the window itself
 _LONG_RUN_BYTES = 32 * 2**10  # from here on, a call for each run beats mapping
 _REMOTE_GAP_BYTES = 256 * 2**10  # fetching this much for nothing costs about as much as a request
 _REMOTE_BATCH_BYTES = 32 * 2**20
+
+
+class StoredArray(Protocol):
+    """An array as a file stores it. It holds no open handle, and any thread may read it."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    #: The shape of the blocks that must be decoded whole, or None where any window is as cheap as another.
+    blocks: tuple[int, ...] | None
+
+    def read(self, window: Window) -> np.ndarray:
+        """A fresh, writable array. Every slice has a start, a stop and a step of 1."""
+
+
+class Unsigned:
+    """An array of signed integers, whose bits stand for unsigned ones."""
+
+    def __init__(self, signed: StoredArray) -> None:
+        self._signed, self.shape, self.blocks = signed, signed.shape, signed.blocks
+        self.dtype = np.dtype(signed.dtype.str.replace("i", "u"))
+
+    def read(self, window: Window) -> np.ndarray:
+        return self._signed.read(window).astype(self.dtype)
+
+
+def whole(shape: tuple[int, ...]) -> Window:
+    return tuple(slice(0, size) for size in shape)
+
+
+def extent(window: Window) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in window)
+
+
+class Stacked:
+    """Each part holds one band, and all have the same size."""
+
+    def __init__(self, parts: Sequence[StoredArray]) -> None:
+        self.parts, self.blocks = list(parts), parts[0].blocks
+        self.shape: tuple[int, ...] = (len(parts), *parts[0].shape[1:])
+        self.dtype = np.result_type(*{part.dtype for part in parts})
+
+    def read(self, window: Window) -> np.ndarray:
+        out = np.empty(extent(window), self.dtype)
+        for plane, part in zip(out, self.parts[window[0]], strict=True):
+            plane[...] = part.read((slice(0, 1), *window[1:]))[0]
+        return out
 
 
 class RawArray:

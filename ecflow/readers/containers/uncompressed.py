@@ -1,4 +1,7 @@
-"""Classic NetCDF. SciPy's reader needs the whole file mapped or in memory, so the header is read here."""
+"""NumPy's .npy and classic NetCDF: a header, and then uncompressed arrays.
+
+SciPy's NetCDF reader needs the whole file mapped or in memory, so that header is read here.
+"""
 
 import functools
 import math
@@ -6,20 +9,42 @@ from collections.abc import Iterator
 from typing import IO
 
 import numpy as np
+from numpy.lib import format as npy
 
-from ecflow.readers.arrays.raw import RawArray
+from ecflow.errors import EcflowError
+from ecflow.readers.arrays.stored import RawArray
 from ecflow.readers.containers.conventions import MAX_VARIABLES, Container, Variable
-from ecflow.readers.files.file import File
+from ecflow.readers.file import File
 
 _TYPES = dict(enumerate(("i1", "S1", "i2", "i4", "f4", "f8", "u1", "u2", "u4", "i8", "u8"), 1))
 _LONGEST_ATTRIBUTE = 2**22
+
+
+def is_npy(file: File) -> bool:
+    return file.head.startswith(npy.MAGIC_PREFIX)
+
+
+def npy_contents(file: File) -> Container:
+    with file.open() as stream:
+        read_header = (
+            npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+        )
+        shape, column_major, dtype = read_header(stream)
+        offset = stream.tell()
+    if dtype.kind not in "biuf" or len(shape) > 3:
+        raise EcflowError(
+            f"{file} holds {dtype} of shape {shape}. Save real numbers in at most three dimensions."
+        )
+    shape = shape[::-1] if column_major else shape
+    stored = functools.partial(RawArray(file, offset, shape, dtype).check_size, "its header")
+    return Container(file, {file.stem: Variable(file.stem, shape, dtype, stored, column_major=column_major)})
 
 
 def is_netcdf3(file: File) -> bool:
     return file.head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
 
-def contents(file: File) -> Container:
+def netcdf3_contents(file: File) -> Container:
     with file.open() as stream:
         header = _HeaderStream(stream)
         records = header.count()

@@ -1,4 +1,7 @@
-"""ENVI's text header, and the binary file that it describes. Scenes, libraries and gas tables share it."""
+"""ENVI's text header, GDAL's `.aux.xml` beside it, and the binary file that they describe.
+
+Scenes, libraries and gas tables share it.
+"""
 
 import math
 import re
@@ -10,15 +13,12 @@ import numpy as np
 from ecflow.errors import EcflowError
 from ecflow.model import spellings
 from ecflow.model.cube import MAX_BANDS
-from ecflow.model.spellings import declared_quantity, stated_scale
-from ecflow.readers.arrays import StoredArray
+from ecflow.model.spellings import attribute, declared_quantity, stated_scale
 from ecflow.readers.arrays.gdal import GdalArray, opened
-from ecflow.readers.arrays.inflated import Inflated
-from ecflow.readers.arrays.raw import RawArray
 from ecflow.readers.arrays.source import CubeSource
-from ecflow.readers.files.file import File
-from ecflow.readers.files.text import decode
-from ecflow.readers.metadata.gdal_sidecar import fields_in, sidecar_of
+from ecflow.readers.arrays.stored import RawArray, StoredArray
+from ecflow.readers.arrays.unpacked import Inflated
+from ecflow.readers.file import File, decode, reading
 from ecflow.readers.protocol import note_and_warn
 
 MAX_HEADER_BYTES = 16 * 2**20
@@ -40,6 +40,13 @@ _OTHER_SUFFIXES = re.compile(
     r"|mat|npy|xlsx|html|pdf|zip|bak|md5|sha\d*|parquet|gpkg|vrt|sig|sed|asd|asc)$",
     re.IGNORECASE,
 )
+
+MAX_BYTES = 64 * 2**20
+_LISTS = {
+    "wavelength": spellings.WAVELENGTH_NAMES,
+    "fwhm": spellings.FWHM_NAMES,
+    "bbl": spellings.GOOD_BAND_NAMES,
+}
 
 
 def is_header(file: File) -> bool:
@@ -295,3 +302,43 @@ def _parse(text: str, file: File) -> dict[str, str]:
             value = "\n".join(parts).rpartition("}")[0].strip()
         fields[key] = value
     return fields
+
+
+def sidecar_of(binary: File) -> File | None:
+    name = f"{binary.name}.aux.xml"
+    is_there = (binary.is_local or name in binary.sidecars) and binary.sibling(name).is_file
+    return binary.sibling(name) if is_there and binary.sibling(name).size else None
+
+
+def fields_in(sidecar: File, count: int) -> dict[str, str]:
+    """For a file of `count` bands. The place is under `geotransform` and `coordinate system string`."""
+    from defusedxml import ElementTree
+
+    with reading(sidecar, "GDAL's metadata"):
+        root = ElementTree.fromstring(sidecar.read_all(MAX_BYTES, "GDAL's metadata"))
+    whole = {item.get("key"): item.text for item in root.iterfind("Metadata/MDI")}
+    bands: dict[str, dict[str, str | None]] = {}
+    for band in root.iterfind("PAMRasterBand"):
+        items = {item.get("key"): item.text for item in band.iterfind("Metadata/MDI")}
+        bands[band.get("band")] = items | {part.tag: part.text for part in band if not len(part)}
+    listed = [bands.get(str(number + 1), {}) for number in range(count if bands else 0)]
+
+    def of_bands(names: tuple[str, ...], default: str | None = None) -> str | None:
+        found = [attribute(band, names) for band in listed]
+        return (
+            ",".join(str(one or default) for one in found) if any(found) and (default or all(found)) else None
+        )
+
+    fields = {
+        key: of_bands(names, "1" if key == "bbl" else None) or attribute(whole, names, "").strip("{} \n")
+        for key, names in _LISTS.items()
+    }
+    fields |= {
+        "wavelength units": attribute(whole | (listed or [{}])[0], spellings.WAVELENGTH_UNIT_NAMES),
+        "data ignore value": next(filter(None, (band.get("NoDataValue") for band in listed)), None),
+        "data gain values": of_bands(("Scale",), "1"),
+        "data offset values": of_bands(("Offset",), "0"),
+        "geotransform": root.findtext("GeoTransform"),
+        "coordinate system string": root.findtext("SRS"),
+    }
+    return {key: value.strip() for key, value in fields.items() if value}

@@ -8,15 +8,14 @@ from affine import Affine
 from ecflow.errors import EcflowError
 from ecflow.model import geo
 from ecflow.model.cube import PixelSource
-from ecflow.readers.arrays.chunking import plane_chunks
-from ecflow.readers.arrays.source import Plane
-from ecflow.readers.protocol import SceneParts, note_and_warn
+from ecflow.readers.arrays.source import Plane, plane_chunks
+from ecflow.readers.protocol import Scene, note_and_warn
 
 _LON = {"standard_name": "longitude", "units": "degrees_east"}
 _LAT = {"standard_name": "latitude", "units": "degrees_north"}
 
 
-def map_coordinates(scene: SceneParts, token: str, where: str) -> dict[str, xr.Variable]:
+def map_coordinates(scene: Scene, token: str, where: str) -> dict[str, xr.Variable]:
     height, width, _ = scene.pixels.shape
     reference = _crs_attributes(scene)
     coordinates: dict[str, xr.Variable] = {}
@@ -50,7 +49,7 @@ def lazy_plane(plane: Plane, name: str) -> da.Array:
     return da.from_array(plane, plane_chunks(plane.source), name=name, meta=meta, fancy=False, asarray=False)
 
 
-def _crs_attributes(scene: SceneParts) -> dict[str, str]:
+def _crs_attributes(scene: Scene) -> dict[str, str]:
     if not scene.crs:
         return {}
     if (wkt := geo.as_wkt(scene.crs)) is None:
@@ -83,7 +82,7 @@ def _rotated_centres(affine: Affine, pixels: PixelSource) -> dict[str, xr.Variab
     }
 
 
-def _lookup(scene: SceneParts, token: str, where: str) -> dict[str, xr.Variable]:
+def _lookup(scene: Scene, token: str, where: str) -> dict[str, xr.Variable]:
     assert scene.lookup is not None
     tables = {"row": scene.lookup.rows, "column": scene.lookup.columns}
     if tables["row"].shape != tables["column"].shape:

@@ -1,5 +1,6 @@
 """A local or remote file to read. A fault that a retry may cure is told apart from bad input."""
 
+import codecs
 import contextlib
 import errno
 import io
@@ -14,8 +15,7 @@ from typing import IO, Any, Self, TypeVar, cast
 from fsspec import AbstractFileSystem
 
 from ecflow.errors import AccessRefused, EcflowError, suggest
-from ecflow.readers.files.scratch import LocalCopy, Range, ScratchLost
-from ecflow.readers.files.visit import Visit, VisitOver
+from ecflow.readers.remote import LocalCopy, Range, ScratchLost, Visit, VisitOver
 from ecflow.storage.credentials import is_on, without_credentials
 from ecflow.storage.locations import Location, PathOrUrl, StorageOptions, filesystem, is_web, redact
 from ecflow.storage.temporary_keys import forget_keys, with_temporary_keys
@@ -30,6 +30,11 @@ _PASSING_ERRNOS |= {errno.EMFILE, errno.ENOSPC, errno.ENOMEM}
 _NETWORK_PACKAGES = {"botocore", "aiobotocore", "aiohttp", "urllib3", "requests", "paramiko"}
 _TIME_KEYS = ("mtime", "LastModified", "Last-Modified", "last_modified", "updated", "created")
 _VERSION_KEYS = ("ETag", "etag", *_TIME_KEYS)
+
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
 
 
 class File(Location):
@@ -382,3 +387,19 @@ def reading(file: File, kind: str | None = None) -> Iterator[None]:
         raise EcflowError(
             f"Cannot read {what}: {reason}. It may be damaged or incomplete: fetch it again."
         ) from None
+
+
+def decode(data: bytes) -> str:
+    """UTF-8, 16 or 32 with or without a mark, and otherwise Windows-1252."""
+    for encoding, marks in _MARKS.items():
+        if data.startswith(marks):
+            return data.decode(encoding, "replace")
+    even, odd = data[:2000:2], data[1:2000:2]
+    for zeros, others, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if zeros.count(0) > 0.8 * len(zeros) and 0 not in others:
+            return data.decode(encoding, "replace")
+    data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\0\x1a")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", "replace")

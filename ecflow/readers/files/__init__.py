@@ -1,1 +1,0 @@
-"""Local and remote files, and the decoding of their text."""

@@ -1,1 +1,0 @@
-"""What files say of their pixels: headers, wavelengths, times and places."""
