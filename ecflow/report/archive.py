@@ -18,11 +18,7 @@ MOST_OUTLINES = 1000
 MOST_THUMBNAILS = 300
 CHIPS = 4  # on each scene's page
 # OpenStreetMap's servers refuse a page that was opened from a file, which sends no Referer.
-_ESRI = "//server.arcgisonline.com/ArcGIS/rest/services/{}/MapServer/tile/{{z}}/{{y}}/{{x}}"
-BASE_MAPS = {
-    "Imagery (Esri)": (_ESRI.format("World_Imagery"), "Tiles © Esri, Maxar, Earthstar Geographics"),
-    "Topography (Esri)": (_ESRI.format("World_Topo_Map"), "Tiles © Esri and its data providers"),
-}
+_BASE_MAPS = {"Imagery (Esri)": "Esri.WorldImagery", "Topography (Esri)": "Esri.WorldTopoMap"}
 _SITE_COLUMNS = (
     "scene",
     "target",
@@ -83,7 +79,7 @@ class ArchivePage:
             thumbnails=[
                 (page.data_address("image/webp", webp), json.dumps(at)) for webp, at in self.thumbnails[::-1]
             ],
-            base_maps=BASE_MAPS,
+            base_maps=base_maps(),
             reviews=json.dumps(self.reviews),
             reviews_file=self.reviews_file,
             sites=self._sites_html(materials),
@@ -139,3 +135,15 @@ def _for_review(objects: pd.DataFrame) -> pd.DataFrame:
 
 def _with_times(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(time=table["time"].dt.strftime("%Y-%m-%d %H:%M"))
+
+
+def base_maps() -> dict[str, tuple[str, str]]:
+    """By name: the address of the tiles, and the credit that their terms ask for."""
+    from xyzservices import providers
+
+    found = {name: providers.query_name(key) for name, key in _BASE_MAPS.items()}
+    # The page holds no whole address, so that nothing is fetched until a map is chosen.
+    return {
+        name: (tiles.build_url().removeprefix("https:"), f"Powered by Esri. {tiles.attribution}")
+        for name, tiles in found.items()
+    }

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import shutil
 
 import pandas as pd
@@ -100,6 +101,15 @@ def test_a_base_map_loads_only_when_chosen_and_lies_under_the_right_place(opened
     page.get_by_text("The base map cannot be loaded").wait_for()
     page.select_option("#base-map", "")
     assert page.locator("#tiles image").count() == 0
+
+
+def test_esris_maps_are_credited_as_their_terms_ask(searched, tmp_path):
+    ecflow.write_archive_report(searched.output, tmp_path / "report.html", evidence=0)
+    offered = re.findall(r'<option value="(.+?)" data-credit="(.+?)"', (tmp_path / "report.html").read_text())
+    assert len(offered) == 2
+    for address, credit in offered:
+        assert address.endswith("/{z}/{y}/{x}")
+        assert credit.startswith("Powered by Esri") and "USGS" in credit
 
 
 def test_marks_are_saved_and_come_back_through_a_run(opened, searched):
