@@ -1,9 +1,9 @@
 """A local or remote file to read. A fault that a retry may cure is told apart from bad input."""
 
-import codecs
 import contextlib
 import errno
 import io
+import math
 import os
 import posixpath
 import re
@@ -12,13 +12,14 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import IO, Any, Self, TypeVar, cast
 
+from charset_normalizer import from_bytes
 from fsspec import AbstractFileSystem
 
 from ecflow.errors import AccessRefused, EcflowError, suggest
 from ecflow.readers.remote import LocalCopy, Range, ScratchLost, Visit, VisitOver
 from ecflow.storage.credentials import is_on, without_credentials
 from ecflow.storage.locations import Location, PathOrUrl, StorageOptions, filesystem, is_web, redact
-from ecflow.storage.temporary_keys import forget_keys, with_temporary_keys
+from ecflow.storage.temporary_keys import forget_keys
 
 Value = TypeVar("Value")
 
@@ -31,10 +32,8 @@ _NETWORK_PACKAGES = {"botocore", "aiobotocore", "aiohttp", "urllib3", "requests"
 _TIME_KEYS = ("mtime", "LastModified", "Last-Modified", "last_modified", "updated", "created")
 _VERSION_KEYS = ("ETag", "etag", *_TIME_KEYS)
 
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
+# Latin-1 fits any bytes, so a remark in some other encoding does not cost a header its numbers.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 
 
 class File(Location):
@@ -85,8 +84,7 @@ class File(Location):
     def fresh_options(self) -> dict[str, object]:
         """The storage options, without the listing cache that would hide a file changed since."""
         caches = self.location.startswith(("s3", "gs", "gcs", "az", "abfs"))
-        options = with_temporary_keys(self.location, self.storage_options or {})
-        return {**({"use_listings_cache": False} if caches else {}), **options}
+        return {**({"use_listings_cache": False} if caches else {}), **(self.storage_options or {})}
 
     @property
     def filesystem(self) -> tuple[AbstractFileSystem, str]:
@@ -390,16 +388,8 @@ def reading(file: File, kind: str | None = None) -> Iterator[None]:
 
 
 def decode(data: bytes) -> str:
-    """UTF-8, 16 or 32 with or without a mark, and otherwise Windows-1252."""
-    for encoding, marks in _MARKS.items():
-        if data.startswith(marks):
-            return data.decode(encoding, "replace")
-    even, odd = data[:2000:2], data[1:2000:2]
-    for zeros, others, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if zeros.count(0) > 0.8 * len(zeros) and 0 not in others:
-            return data.decode(encoding, "replace")
-    data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\0\x1a")
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")
+    """Bytes as text, however they were saved."""
+    readings = from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
+    # They are ranked by how like prose they look, which a table is not. Bytes are seldom valid UTF-8 by chance.
+    best = max(readings, key=lambda reading: reading.encoding == "utf_8" and "\0" not in str(reading))
+    return str(best).rstrip("\0\x1a")

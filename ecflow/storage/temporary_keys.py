@@ -1,12 +1,14 @@
-"""Keys for S3 that an archive hands out for an hour, such as Earthdata's."""
+"""Keys for S3 that an archive hands out for an hour, such as Earthdata's. aiobotocore renews them."""
 
+import asyncio
+import functools
 import json
+import logging
 import os
-import threading
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
+from typing import Any
 from urllib.parse import urlsplit
 
 from ecflow.errors import AccessRefused
@@ -15,19 +17,12 @@ from ecflow.errors import AccessRefused
 KEYS_OPTION = "credentials_url"
 KEY_SOURCES = {"lp-prod-protected": "https://data.lpdaac.earthdatacloud.nasa.gov/s3credentials"}
 KEYS_REGION = "us-west-2"
-KEY_SECONDS, RENEW_SECONDS = 3600.0, 600.0
+USUAL_LIFE = timedelta(hours=1)
+RENEW_SECONDS = 600
 _OWN_S3_OPTIONS = {"key", "secret", "anon", "profile", "endpoint_url", "client_kwargs", "session"}
 
-
-@dataclass(frozen=True)
-class TemporaryKeys:
-    options: dict[str, str] = field(repr=False)
-    got_at: float
-    renew_at: float
-
-
-_keys: dict[str, TemporaryKeys] = {}
-_keys_lock = threading.Lock()
+_sessions: dict[str, Any] = {}  # by the address of their keys
+_secrets: set[str] = set()
 
 
 def key_source(location: str, options: Mapping[str, object]) -> Mapping[str, object] | None:
@@ -44,46 +39,75 @@ def key_source(location: str, options: Mapping[str, object]) -> Mapping[str, obj
 
 
 def with_temporary_keys(location: str, options: Mapping[str, object]) -> dict[str, object]:
-    """Options for fsspec. Each process asks for keys of its own, and again well before they lapse."""
+    """Options for fsspec. Each process asks for keys of its own."""
     plain = {key: value for key, value in options.items() if key != KEYS_OPTION}
     if (source := key_source(location, options)) is None:
         return plain
-    url = str(source["url"])
-    with _keys_lock:
-        if url not in _keys or _keys[url].renew_at <= time.time():
-            _keys[url] = _new_keys(url, {key: value for key, value in source.items() if key != "url"})
-        return {"client_kwargs": {"region_name": KEYS_REGION}, **plain, **_keys[url].options}
+    return {"client_kwargs": {"region_name": KEYS_REGION}, **plain, "session": _session_for(source)}
 
 
 def forget_keys(location: str, options: Mapping[str, object], before: float) -> bool:
-    """Drop keys that were got before that time. False if this location has none that can be renewed."""
+    """Drop keys that were refused, if they are from before that time. False if none can be got again."""
     source = key_source(location, options)
-    with _keys_lock:
-        if source is None or (url := str(source["url"])) not in _keys:
-            return False
-        if _keys[url].got_at < before:
-            _keys[url] = replace(_keys[url], renew_at=0)
-        return True
+    if source is not None and _session_for(source).started < before:
+        _sessions.pop(str(source["url"]), None)
+    return source is not None
 
 
 def found_secrets() -> list[str]:
     """For a caller that masks them in messages."""
-    return [value for keys in list(_keys.values()) for value in keys.options.values()]
+    return list(_secrets)
 
 
-def _new_keys(url: str, options: Mapping[str, object]) -> TemporaryKeys:
+def _session_for(source: Mapping[str, object]) -> Any:
+    url = str(source["url"])
+    return _sessions.get(url) or _sessions.setdefault(url, _session_class()(source))
+
+
+@functools.cache
+def _session_class() -> type:
+    from aiobotocore.credentials import AioRefreshableCredentials
+    from aiobotocore.session import AioSession
+
+    # It would print the traceback of a refusal that it raises anyway.
+    logging.getLogger("aiobotocore.credentials").addHandler(logging.NullHandler())
+
+    class RenewingSession(AioSession):
+        def __init__(self, source: Mapping[str, object]) -> None:
+            super().__init__()
+            self.source = source
+            self.started = time.time()
+
+        def __reduce__(self) -> tuple[object, ...]:
+            return _session_for, (self.source,)
+
+        async def get_credentials(self) -> AioRefreshableCredentials:
+            renew = functools.partial(asyncio.to_thread, _new_keys, **self.source)
+            keys = await renew()
+            life = datetime.fromisoformat(keys["expiry_time"]) - datetime.now(UTC)
+            early = min(RENEW_SECONDS, life.total_seconds() / 2)
+            return AioRefreshableCredentials.create_from_metadata(keys, renew, KEYS_OPTION, early, early)
+
+    return RenewingSession
+
+
+def _new_keys(url: Any, **options: object) -> dict[str, str]:
     from ecflow.storage.web import WebFileSystem, shown
 
     try:
         answer = json.loads(WebFileSystem(**options).document(url, limit=2**20))
-        keys = {"key": answer["accessKeyId"], "secret": answer["secretAccessKey"]}
-        keys["token"] = answer["sessionToken"]
-        end = datetime.fromisoformat(answer["expiration"]) if "expiration" in answer else None
+        keys = {
+            "access_key": answer["accessKeyId"],
+            "secret_key": answer["secretAccessKey"],
+            "token": answer["sessionToken"],
+        }
+        end = datetime.fromisoformat(answer.get("expiration", "1970-01-01"))
     except (FileNotFoundError, ValueError, KeyError, TypeError):
         raise AccessRefused(
             f"{shown(url)} gives no keys for S3. Set {KEYS_OPTION} to the archive's /s3credentials address."
         ) from None
-    left = end.replace(tzinfo=end.tzinfo or UTC).timestamp() - time.time() if end else 0
-    # Keys that have lapsed on arrival mean that this machine's clock is wrong.
-    life = left if left > 0 else KEY_SECONDS
-    return TemporaryKeys(keys, time.time(), time.time() + max(life - RENEW_SECONDS, life / 2))
+    _secrets.update(keys.values())
+    end = end.replace(tzinfo=end.tzinfo or UTC)
+    if end <= datetime.now(UTC):  # it is not stated, or this machine's clock is wrong
+        end = datetime.now(UTC) + USUAL_LIFE
+    return keys | {"expiry_time": end.isoformat()}

@@ -12,7 +12,7 @@ def gateway(tmp_path, monkeypatch):
     with Gateway(tmp_path / "served") as running:
         monkeypatch.setenv("EARTHDATA_TOKEN", TOKEN)
         monkeypatch.setenv("ECFLOW_EARTHDATA_HOSTS", running.host)
-        monkeypatch.setattr(temporary_keys, "_keys", {})
+        monkeypatch.setattr(temporary_keys, "_sessions", {})
         monkeypatch.setattr("ecflow.workflow.faults.FIRST_DELAY", 0.01)
         yield running
 

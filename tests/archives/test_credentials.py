@@ -2,7 +2,9 @@
 
 import http.client
 import os
+import pickle
 import re
+import time
 from urllib.parse import urlsplit
 
 import pytest
@@ -176,6 +178,24 @@ def test_temporary_keys_are_renewed_before_they_lapse_and_after(gateway, scene, 
         with pytest.raises(AccessRefused, match="have lapsed") as caught:
             ecflow.open_scene(url, storage_options=lapsed)
         assert caught.value.is_certain
+
+
+@pytest.mark.slow
+def test_a_zarr_store_that_stays_open_or_travels_gets_new_keys(gateway, scene, bucket, tmp_path):
+    scene[1][["cube"]].drop_attrs().to_zarr(tmp_path / "cube.zarr", zarr_format=2)
+    bucket.fs.put(str(tmp_path / "cube.zarr"), f"{bucket.url}/cube.zarr", recursive=True)
+    gateway.key_seconds = 2
+    options = {
+        "endpoint_url": bucket.options["endpoint_url"],
+        "credentials_url": f"{gateway.url}/s3credentials",
+    }
+    cube = ecflow.open_scene(f"{bucket.url}/cube.zarr", storage_options=options)["cube"]
+    assert not any(key.encode() in pickle.dumps(cube) for key in gateway.keys)
+    count = len(gateway.keys)
+    time.sleep(1.1)
+    for copy in (cube, pickle.loads(pickle.dumps(cube))):
+        assert (copy.values == scene[1]["cube"].values).all()
+        assert len(gateway.keys) > count
 
 
 def test_only_a_known_bucket_with_no_setup_of_its_own_gets_nasas_keys(monkeypatch):

@@ -5,6 +5,7 @@ import openpyxl
 import pytest
 
 from ecflow import EcflowError, EcflowWarning, open_targets
+from ecflow.readers.file import decode
 
 WAVELENGTHS = [400, 650.5, 1000, 1500, 2250]
 VALUES = [[0.125, 0.25, 0.3, 0.45, 0.5], [0.9, 0.825, 0.1, 0.6, 0.05]]
@@ -191,3 +192,13 @@ def test_workbooks(tmp_path, rows):
     assert_is_the_table(open_targets(tmp_path / "a.xlsx", variable="spectra"))
     with pytest.raises(EcflowError, match="Did you mean 'spectra'"):
         open_targets(tmp_path / "a.xlsx", variable="spectre")
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+@pytest.mark.parametrize("names", ["Ø", "ÉTÉ,–", "Grün,“roof”,Ångström", "½,é,m²"])
+def test_text_is_decoded_however_it_was_saved(names, encoding):
+    for rows in (1, 200):
+        text = f"nm,{names}\r\n" + "400,0.5\r\n" * rows
+        assert decode(text.encode(encoding)) == text

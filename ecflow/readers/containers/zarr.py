@@ -14,6 +14,7 @@ from ecflow.readers.arrays.stored import Window
 from ecflow.readers.containers.conventions import MAX_VARIABLES, Container, Variable
 from ecflow.readers.file import File, reading
 from ecflow.storage.store import COMPLETE, KIND, Store
+from ecflow.storage.temporary_keys import with_temporary_keys
 from ecflow.version import check_format
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ def contents(file: File) -> Container:
     if attrs.get(KIND) != "cube":
         if file.is_local:
             return _contents(file, zarr.storage.LocalStore(file.location, read_only=True))
-        return _contents(file, file.location, storage_options=file.fresh_options)
+        return _contents(file, file.location, with_temporary_keys(file.location, file.fresh_options))
     check_format(attrs, str(file))
     if attrs.get(COMPLETE) is not True:
         raise EcflowError(f"{file} is an unfinished conversion. Run ecflow convert again, with --resume.")
