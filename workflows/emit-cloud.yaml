@@ -9,7 +9,7 @@ scenes:
   protocol: https # or s3, on a machine in AWS us-west-2
 area: [-117.3, 37.45, -117.1, 37.6]
 targets: [minerals.csv]
-detect: {detectors: [ace, mf], coverage: each, rescale: true}
+detect: {detectors: [ace, mf], coverage: each}
 keep: objects
 timeout: 300
 output: results/emit-cloud

@@ -1,6 +1,6 @@
 """What detectors ask of a background, and what it hands them: inner products, ⟨a, b⟩ = a'R⁻¹b."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar, cast
@@ -148,8 +148,6 @@ class Request:
     cross: bool = False  # products between all targets and confusers
     pixels: bool = False  # a detector may hold a batch's spectra as float64
     independent: bool = False  # a detector tells each spectrum from all the others
-    #: Of the targets and then the confusers, by name, if they are to be brought to the scene's scale.
-    scales: Sequence[Mapping[str, float]] = ()
 
     @cached_property
     def projected(self) -> Targets:

@@ -32,6 +32,7 @@ class Summary:
     moments: Moments
     sample: Sample | None = None
     nu: float | None = None
+    extremes: np.ndarray | None = None  # each band's least and greatest value, on (2, band)
 
     @classmethod
     def of(cls, candidates: np.ndarray, scan: Scan, tiles: TileStatistics | None) -> "Summary":
@@ -72,7 +73,9 @@ class Summary:
                 f"{scan.present - count} of {scan.present} pixels lack a value in some band and are not "
                 "scored. Leave out the bands with gaps (bands, or good_band) to keep them."
             )
-        summary = cls(candidates, tiles.moments, Sample.of(tiles.samples))
+        summary = cls(
+            candidates, tiles.moments, Sample.of(tiles.samples), extremes=np.array([scan.low, scan.high])
+        )
         summary = summary.within(_spread(candidates, scan.varying)).without_flat_bands()
         dropped = np.flatnonzero(candidates & ~summary.used) + 1
         if len(dropped):
@@ -89,7 +92,8 @@ class Summary:
                 "Select other bands, or use other statistics."
             )
         sample = None if self.sample is None else self.sample.select(keep)
-        return Summary(self.used & bands, self.moments.select(keep), sample, self.nu)
+        extremes = None if self.extremes is None else self.extremes[:, keep]
+        return Summary(self.used & bands, self.moments.select(keep), sample, self.nu, extremes)
 
     def without_flat_bands(self) -> "Summary":
         return self.within(_spread(self.used, self.moments.varying))

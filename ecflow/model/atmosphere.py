@@ -54,6 +54,15 @@ def shows_atmosphere(spectrum: np.ndarray, wavelengths: np.ndarray | None) -> bo
     return 2 * sum(found.values()) > len(found)
 
 
+def may_show_atmosphere(spectrum: np.ndarray) -> bool:
+    """Whether a spectrum of many bands has a narrow dip anywhere. It needs no wavelengths."""
+    if len(spectrum) < 50:
+        return False
+    windows = np.lib.stride_tricks.sliding_window_view(spectrum, 9)
+    shoulders = np.minimum(windows[:, :4].max(axis=1), windows[:, 5:].max(axis=1))
+    return bool((windows[:, 4] < 0.7 * shoulders).any())
+
+
 def lacks_dips_of(radiance: np.ndarray, spectrum: np.ndarray, wavelengths: np.ndarray | None) -> bool:
     """Whether a spectrum is smooth at any dip that this radiance has. A wet mineral has the others by itself."""
     theirs, own = _dips(radiance, wavelengths, 1), _dips(spectrum, wavelengths, _FAINTEST_DIP)

@@ -51,8 +51,11 @@ _UNIT_PATTERNS = {
 _UNITS = {unit: re.compile(rf"(?<![a-z])(?:{text})(?![a-z])") for unit, text in _UNIT_PATTERNS.items()}
 _NANOMETRES_IN = {"nm": 1.0, "µm": 1e3, "mm": 1e6, "Å": 0.1, "m": 1e9}
 _LABELLED = re.compile(r"(\d+(?:\.\d+)?)\s*(nano\s?met\w+|nm|micro\s?met\w+|microns?|[uµμ]m)(?![a-z])", re.I)
-_RADIANCE = re.compile(r"(?<![a-z])(radiances?|rdn)(?![a-z])|w.{0,16}(?<![a-z])sr(?![a-z])")
-_REFLECTANCE = re.compile(r"reflectanc|reflectivit|(?<![a-z])(refl|rfl)(?![a-z])")
+_QUANTITIES = {
+    "radiance": re.compile(r"(?<![a-z])(radiances?|rdn)(?![a-z])|w.{0,16}(?<![a-z])sr(?![a-z])"),
+    "reflectance": re.compile(r"reflectanc|reflectivit|(?<![a-z])(refl|rfl)(?![a-z])"),
+    "emissivity": re.compile(r"emissivit"),
+}
 # No optical instrument has bands between these, in nm or in µm, so values show their own unit.
 _LONGEST_IN_MICROMETRES = 100
 
@@ -184,12 +187,12 @@ def wavelengths_in_names(names: list[str]) -> np.ndarray | None:
 
 
 def declared_quantity(*labels: object) -> str | None:
-    """Radiance or reflectance, from the first label that names one and not the other."""
+    """Radiance, reflectance or emissivity, from the first label that names just one of them."""
     for label in labels:
         text = str(label or "").lower()[:2000]
-        radiance, reflectance = _RADIANCE.search(text), _REFLECTANCE.search(text)
-        if bool(radiance) != bool(reflectance):
-            return "radiance" if radiance else "reflectance"
+        named = [quantity for quantity, pattern in _QUANTITIES.items() if pattern.search(text)]
+        if len(named) == 1:
+            return named[0]
     return None
 
 

@@ -147,7 +147,7 @@ def target_from_scene(
         raise EcflowError(f"The scene has no data at {label}, or it is under cloud. Choose another place.")
     bands = decoded.bands
     coordinates = {key: bands.coordinates[key] for key in ("wavelength", "fwhm") if key in bands.coordinates}
-    attrs = {"quantity": bands.quantity} if bands.quantity else {}
+    attrs = {"from_scene": 1} | ({"quantity": bands.quantity} if bands.quantity else {})
     return xr.DataArray(
         values[None], {"target": [name or label], **coordinates}, ("target", "band"), "spectra", attrs
     )

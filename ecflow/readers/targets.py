@@ -15,6 +15,7 @@ from ecflow.model.opening import SpectraOptions
 from ecflow.model.spellings import to_nanometres
 from ecflow.model.targets import gaps_in, unique_names
 from ecflow.model.targets.base import some
+from ecflow.model.targets.scale import believed_scales, file_level, levels_of
 from ecflow.readers.discovery import recognise, why_unreadable
 from ecflow.readers.envi_header import header_of
 from ecflow.readers.file import File, decode, reading
@@ -97,6 +98,7 @@ def open_targets(
     attrs = {"source": str(file), "format": library.format, "notes": list(dict.fromkeys(library.notes))}
     labels = {"target": [all_names[index] for index in chosen]}
     result = xr.DataArray(values, labels, ("target", "band"), "spectra", attrs)
+    result.attrs["file_level"] = file_level(_levels(library.spectra))
     if scale is not None:
         result.attrs["scale"] = scale
     if centres is not None:
@@ -237,8 +239,7 @@ def _in_standard_units(library: FileSpectra, file: File, scale: float | None) ->
         spectrum.values = np.where(missing, np.nan, spectrum.values)
     if gaps:
         library.notes.append(f"{gaps} missing values were masked as gaps.")
-    if scale is None:
-        _assume_percent(library, file)
+    _settle_scales(library, file, assumes_percent=scale is None)
     for spectrum in library.spectra:
         if spectrum.scale not in (None, 1):
             spectrum.values = spectrum.values / spectrum.scale
@@ -254,29 +255,36 @@ def _in_standard_units(library: FileSpectra, file: File, scale: float | None) ->
     return library.spectra
 
 
-def _assume_percent(library: FileSpectra, file: File) -> None:
-    """Each file of a folder has a scale of its own. A dark one follows the others, unless it could be fractions."""
-    by_file: dict[str, list[Spectrum]] = {}
+def _settle_scales(library: FileSpectra, file: File, assumes_percent: bool) -> None:
+    """Set each spectrum's `scale` to what it must be divided by. Each file of a folder has one of its own."""
+    alike: dict[tuple[str, float | None], list[Spectrum]] = {}
     for spectrum in library.spectra:
-        if spectrum.quantity == "reflectance" and not spectrum.scale and np.isfinite(spectrum.values).any():
-            by_file.setdefault(spectrum.file or file.name, []).append(spectrum)
-    levels = {name: [np.nanpercentile(s.values, 75) for s in own] for name, own in by_file.items()}
-    if not levels or max(map(max, levels.values())) > 110:
-        return
-    least = 1.1 if _mostly_above(2, np.concatenate(list(levels.values()))) and len(levels) > 1 else 2
-    in_percent = [name for name, own in levels.items() if _mostly_above(least, own)]
-    if in_percent:
-        subject = file.name if len(in_percent) == len(levels) else some(in_percent)
+        is_unstated = assumes_percent and spectrum.quantity == "reflectance" and spectrum.scale is None
+        if is_unstated or (spectrum.scale_may_be_stale and spectrum.scale not in (None, 1)):
+            alike.setdefault((spectrum.file or file.name, spectrum.scale), []).append(spectrum)
+    levels = {key: _levels(spectra) for key, spectra in alike.items()}
+    assumed = []
+    for (name, stated), scale in believed_scales(levels).items():
+        for spectrum in alike[name, stated]:
+            spectrum.scale = scale
+        if stated is None and scale != 1:
+            assumed.append(name)
+        elif stated is not None and scale == 1:
+            note_and_warn(
+                library.notes,
+                f"{name} says that its values are percent or scaled, but they stay under 1.1, so they were taken "
+                "as fractions already. If they truly are so dark, divide them and remove the unit.",
+            )
+    if assumed:
+        subject = file.name if len(assumed) == len(alike) else some(assumed)
         note_and_warn(
             library.notes,
             f"{subject} holds reflectance of up to 100 with no stated scale; percent was assumed.",
         )
-    for spectrum in (spectrum for name in in_percent for spectrum in by_file[name]):
-        spectrum.scale = 100
 
 
-def _mostly_above(least: float, levels: npt.ArrayLike) -> bool:
-    return bool(np.mean(np.greater(levels, least)) >= 0.9)
+def _levels(spectra: list[Spectrum]) -> np.ndarray:
+    return np.concatenate([levels_of(spectrum.values) for spectrum in spectra])
 
 
 def _select(known: list[str], wanted: str | Iterable[str] | None, file: File) -> list[int]:

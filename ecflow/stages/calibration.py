@@ -3,8 +3,6 @@
 Unlike the other transforms it changes the scene alone, so it is applied as the scene is read, before any of them.
 """
 
-from dataclasses import replace
-
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -16,7 +14,7 @@ from ecflow.model.cube import Scaled
 from ecflow.model.scene import LayerLike, Scene, SceneLike
 from ecflow.model.targets import Library, Spectra
 from ecflow.model.targets.matching import on_bands
-from ecflow.model.targets.rescaling import scale_of
+from ecflow.model.targets.scale import check_quantities, levels_of, scale_of, sources_of
 from ecflow.readers import as_scene, open_layer, open_targets
 from ecflow.readers.layer import region_mean
 from ecflow.stages.inputs import is_path
@@ -60,7 +58,9 @@ def empirical_line(
 def calibrated(scene: Scene, regions: LayerLike, spectra: Spectra) -> Scene:
     if GAIN in scene.frame.coords:
         raise EcflowError("The scene has been through an empirical line already. Leave this one out.")
-    known = on_bands(Library.of(spectra).parts, replace(scene.bands, quantity="reflectance", divided_by=1))
+    references = Library.of(spectra)
+    check_quantities(sources_of(references), "reflectance")
+    known = on_bands(references.parts, scene.bands)
     labels, names = scene.layer(regions, "reference_regions"), known["target"].values.tolist()
     numbers = [number for number in da.unique(labels).compute() if number != 0 and np.isfinite(number)]
     if len(numbers) != len(names) or not 2 <= len(names) <= MAX_REFERENCES:
@@ -71,8 +71,8 @@ def calibrated(scene: Scene, regions: LayerLike, spectra: Spectra) -> Scene:
     measured = np.array([region_mean(scene, labels == number) for number in numbers])
     for number in np.array(numbers)[~np.isfinite(measured).any(axis=1)]:
         raise EcflowError(f"The scene has no data in the reference region {number:g}. Choose another place.")
-    scale = scale_of(known.values[[np.nan_to_num(known.values).sum(axis=1).argmax()]])
-    if np.isnan(scale):
+    scale = scale_of(np.fmax.reduce(levels_of(known.values), keepdims=True))
+    if scale is None:
         raise EcflowError(
             "The reference spectra are not reflectance as 0–1, percent or 0–10,000. Give them as 0–1."
         )

@@ -51,9 +51,8 @@ def resample(
             "Only spectra with wavelengths can be resampled. Open them with open_targets(path, wavelengths=…), "
             "or give a DataArray a wavelength coordinate in nm."
         )
-    # Resampling needs no scene's values, so reflectance may go to the bands of a radiance scene.
     library = Library.of(spectra)
-    resampled = library.kind.resampled(library.parts, replace(bands, quantity=None, divided_by=1))
+    resampled = library.kind.resampled(library.parts, bands)
     along = {"wavelength": bands.wavelengths, "fwhm": bands.fwhm}
     return resampled.assign_coords(
         {name: ("band", values, {"units": "nm"}) for name, values in along.items() if values is not None}

@@ -78,27 +78,145 @@ def test_each_file_has_its_own_scale_before_a_transform():
     with pytest.warns(EcflowWarning, match="multiplied by 0.01"):
         targets = [labelled(TARGET), labelled(ROOF * 100)]
         result = ecflow.detect(
-            labelled(reflectance()), targets, detectors="ace", rescale=True, transform="smooth"
+            labelled(reflectance()), targets, detectors="ace", transform="smooth"
         ).compute()
     np.testing.assert_allclose(result["scene_target_spectrum"], [TARGET, ROOF])
 
 
-@pytest.mark.filterwarnings("ignore:.*not on the scale")
-def test_nothing_is_rescaled_in_doubt():
-    cube = reflectance()
-    cube[0, 0] = ROOF / 40
+def used(scene, targets, detectors="ace", **options):
+    """The spectra that `detect` scores with."""
+    return ecflow.detect(scene, targets, detectors=detectors, **options)["target_spectrum"].values
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [(1, 100), (1, 1e4), (100, 1), (1e4, 1), (1e4, 100)])
+@pytest.mark.parametrize("wrap", [labelled, np.asarray])
+def test_detect_gives_the_fraction_on_any_usual_scale(ours, theirs, wrap):
+    with pytest.warns(EcflowWarning, match="so they were multiplied"):
+        result = ecflow.detect(wrap(reflectance() * ours), wrap(TARGET * theirs)).compute()
+    assert result["alpha"][0, 0, 30, 20] == pytest.approx(0.4, abs=0.03)
+    assert "mismatch" not in result
+
+
+@pytest.mark.parametrize(
+    ("ours", "target"),
+    [
+        (1, labelled(TARGET * 255)),
+        (1, labelled(TARGET * 1000)),
+        (1, labelled(TARGET * 2000)),
+        (1, labelled(TARGET * 65535)),
+        (1, labelled(TARGET * 100, scale=1)),
+        (1, labelled([TARGET, ROOF * 100])),
+        (1e4, labelled([TARGET, ROOF * 1e4])),
+        (1e-4, labelled(TARGET)),
+        (1000, labelled(TARGET)),
+        (32767, labelled(TARGET)),
+        (32767, labelled(TARGET * 100)),
+    ],
+)
+def test_a_scale_in_doubt_is_refused_unless_rescale_is_off(ours, target):
+    scene = labelled(reflectance() * ours)
+    with pytest.raises(EcflowError, match="--no-rescale"):
+        used(scene, target)
+    np.testing.assert_array_equal(used(scene, target, rescale=False), np.atleast_2d(target))
+
+
+def test_a_given_scale_settles_it():
+    with pytest.warns(EcflowWarning, match="multiplied by 10000"):
+        np.testing.assert_allclose(
+            used(labelled(reflectance() * 1e4), labelled(TARGET, scale=1e-3))[0], TARGET * 1e4
+        )
+    np.testing.assert_array_equal(
+        used(labelled(reflectance() * 1e4), labelled(TARGET * 100, scale=1))[0], TARGET * 100
+    )
+
+
+def test_what_may_be_in_the_scenes_units_is_left_alone():
+    cube, noise = reflectance(), np.random.default_rng(0).standard_normal((50, 40, NM.size))
     for scene, target in [
-        (cube, labelled(TARGET * 1000)),
-        (cube, labelled(TARGET * 255)),
-        (cube, labelled(TARGET * 4)),
-        (cube, labelled(TARGET * 100, scale=1)),
-        (cube * 1000, labelled(TARGET)),
-        (cube * 1e4, labelled(cube[0, 0] * 1e4)),
-        (cube * SUNLIGHT * 10, labelled(TARGET * SUNLIGHT / 10)),
-        (cube - cube.mean(axis=(0, 1)), labelled(TARGET * 100)),
+        (labelled(cube), TARGET / 100),
+        (labelled(cube), TARGET * 3),
+        (labelled(cube / 20), TARGET * 2),
+        (labelled(cube * 1e4), TARGET * 400),
+        (labelled(cube * 100), np.array([TARGET * 100, TARGET])),
+        (labelled(cube * SUNLIGHT * 10), TARGET * SUNLIGHT),
+        (labelled(cube - cube.mean(axis=(0, 1))), TARGET * 100),
+        (noise + 2, 2 + 15 * np.eye(NM.size)[0]),
+        (noise + 20, TARGET),
     ]:
-        result = ecflow.detect(labelled(scene), target, detectors="ace", rescale=True)
-        np.testing.assert_array_equal(result["target_spectrum"][0], target)
+        np.testing.assert_array_equal(used(scene, target), np.atleast_2d(target))
+    np.testing.assert_array_equal(used(labelled(cube * 1e4), TARGET, "amf")[0], TARGET)
+
+
+@pytest.mark.parametrize("scale", [1, 100, 1e4, 10 * SUNLIGHT])
+@pytest.mark.parametrize("brightness", [1e-4, 1e-2, 100])
+def test_a_pixel_of_the_scene_is_never_changed_or_refused(scale, brightness, monkeypatch):
+    monkeypatch.setattr("ecflow.backgrounds.sample.SAMPLE_SIZE", 100)  # so that the pixel is not among them
+    cube = reflectance() * scale
+    cube[3, 4] = ROOF * scale * brightness
+    pixel = ecflow.target_from_scene(labelled(cube), pixel=(3, 4))
+    np.testing.assert_array_equal(used(labelled(cube), pixel)[0], cube[3, 4])
+
+
+@pytest.mark.parametrize(("usual", "odd"), [(1, 100), (100, 1e4), (1e4, 1)])
+def test_a_few_odd_spectra_of_a_library_are_left_out(usual, odd):
+    library = np.linspace(0.5, 1.5, 30)[:, None] * TARGET
+    scales = np.r_[odd, odd, [usual] * 28][:, None]
+    with pytest.warns(EcflowWarning) as said:
+        np.testing.assert_allclose(used(labelled(reflectance()), labelled(library * scales)), library[2:])
+    assert "Left out targets 'target 1', 'target 2'" in str(said[0].message)
+
+
+def test_a_dark_spectrum_picked_from_a_file_has_the_files_scale(tmp_path):
+    dark = ecflow.open_targets(table_file(tmp_path / "t.csv", a=ROOF * 1e4, b=TARGET * 500), names="b")
+    with pytest.warns(EcflowWarning, match="multiplied by 0.0001"):
+        np.testing.assert_allclose(used(labelled(reflectance()), dark)[0], TARGET / 20)
+
+
+def test_the_scale_is_found_beside_a_saved_background_and_a_transform():
+    scene = labelled(reflectance())
+    options = {"detectors": "ace", "transform": "mnf(components=10)"}
+    options["background"] = ecflow.statistics(scene, transform=options["transform"]).compute()
+    with pytest.warns(EcflowWarning, match="multiplied by 0.01"):
+        scores = ecflow.detect(scene, TARGET * 100, **options)["score"].values
+    np.testing.assert_allclose(scores, ecflow.detect(scene, TARGET, **options)["score"], atol=1e-5)
+    one_pixel = ecflow.detect(scene[:1, :1], TARGET, **options)["score"].values
+    assert one_pixel.item() == pytest.approx(scores[0, 0, 0, 0], abs=1e-5)
+
+
+@pytest.mark.parametrize("scale", [1, 100])
+def test_reflectance_is_turned_into_emissivity(scale):
+    scene = labelled(1 - reflectance(), quantity="emissivity")
+    with pytest.warns(EcflowWarning) as said:
+        assert_found(ecflow.search(scene, labelled(TARGET * scale, quantity="reflectance")))
+    assert "one minus" in str(said[-1].message)
+    with pytest.raises(EcflowError, match="scene is emissivity, but target 'target' is radiance"):
+        ecflow.detect(scene, labelled(TARGET, quantity="radiance"))
+
+
+@pytest.mark.parametrize("name", ["sandiego1", "muufl_demo", "abu_beach2", "belcher_gf5"])
+def test_the_darkest_and_brightest_pixels_of_real_scenes_are_left_alone(data, name):
+    warnings.simplefilter("ignore", EcflowWarning)
+    scene = ecflow.open_scene(data / "scenes" / f"{name}.mat")
+    pixels = scene["cube"].values.reshape(-1, scene.sizes["band"])
+    ends = list(pixels[np.argsort(pixels.sum(axis=1))[[0, -1]]])
+    np.testing.assert_array_equal(used(scene, ends), ends)
+
+
+@pytest.mark.parametrize(
+    ("scene", "spectra", "factor"),
+    [
+        ("hysu/Full.hdr", "hysu/DLR_HySU_SVC_ASCII.txt", 1e-4),
+        ("cubes/enmap_potsdam_tile.tif", "spectra/usgs_s07_av95.hdr", 1),
+        ("cubes/gatorsense_vi_224band.mat", "spectra/berlin_library.hdr", 1e4),
+    ],
+)
+def test_real_libraries_run_on_real_scenes(data, scene, spectra, factor):
+    warnings.simplefilter("ignore", EcflowWarning)
+    library = ecflow.open_targets(data / spectra)
+    darkest = ecflow.open_targets(data / spectra, names=library.median("band").idxmin().item())
+    for targets in (library, darkest):
+        found, given = (used(data / scene, targets, coverage="each", rescale=on) for on in (True, False))
+        np.testing.assert_allclose(found, given * factor)
 
 
 @pytest.mark.parametrize("declared", [{}, {"quantity": "radiance"}])
@@ -153,7 +271,7 @@ def test_from_the_command_line(flight, tmp_path, cli):
         "targets": ["t.csv"],
         "cluster": "threads",
     }
-    workflow |= {"detect": {"detectors": "ace", "rescale": True}, "output": "b"}
+    workflow |= {"detect": {"detectors": "ace"}, "output": "b"}
     (tmp_path / "w.yaml").write_text(yaml.safe_dump(workflow))
     assert cli("run", tmp_path / "w.yaml").status == 0
     by_scene = pd.read_parquet(tmp_path / "b/objects.parquet").groupby("scene")

@@ -219,8 +219,8 @@ def test_resume_keeps_no_scores_of_another_function(cube, target, tmp_path):
         ecflow.write(ecflow.detect(lazy, target, detectors="ace", transform=scaled_by(3)), store, resume=True)
 
 
-def test_a_wrong_scale_still_warns_once_the_bands_are_mixed(cube, target):
-    with pytest.warns(EcflowWarning, match="not on the scale"):
+def test_a_wrong_scale_is_refused_though_the_bands_are_mixed(cube, target):
+    with pytest.raises(EcflowError, match="not on the scale"):
         scores(cube, 1000 * target, transform=np.diff)
 
 

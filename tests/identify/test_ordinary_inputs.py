@@ -132,17 +132,14 @@ def test_radiance_that_fades_to_zero_and_a_drawn_step_keep_their_values():
 
 
 def test_one_spectrum_in_percent_does_not_rescale_the_others():
-    mixed = library().assign(white=60 + NM / 1e3)
-    with pytest.warns(EcflowWarning, match="'white'.*not on the scale"):
-        found = ecflow.search(scene(), mixed)
-    assert found.attrs["mismatch"]["targets"] == ["white"]
-    assert_planted(found[found["target"] != "white"])
+    with pytest.raises(EcflowError, match="those of target 'white' do not"):
+        ecflow.search(scene(), library().assign(white=60 + NM / 1e3))
 
 
 @pytest.mark.parametrize("stored", [lambda cube: cube / 1e4, lambda cube: (cube * 255).round().astype("u1")])
-def test_a_scene_on_no_known_scale_is_a_mismatch(stored):
-    with pytest.warns(EcflowWarning, match="not on the scale"):
-        assert ecflow.search(stored(scene()), library()).attrs["mismatch"]["targets"] == [*PLANTED]
+def test_a_scene_on_no_known_scale_is_refused(stored):
+    with pytest.raises(EcflowError, match="not on the scale"):
+        ecflow.search(stored(scene()), library())
 
 
 def test_a_scale_on_top_of_the_files_own(tmp_path):

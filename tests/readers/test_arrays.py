@@ -265,7 +265,7 @@ def test_what_hypercoast_itself_makes(tmp_path):
 
 def test_a_target_in_percent_does_not_follow_the_scale_factor(header):
     array = rioxarray.open_rasterio(header.with_suffix(".img"))
-    with pytest.warns(ecflow.EcflowWarning, match="reflectance as percent"):
+    with pytest.warns(ecflow.EcflowWarning, match="multiplied by 0.01"):
         found = ecflow.detect(array, 100 * TARGET, detectors="ace", rescale=True)["target_spectrum"].values
     np.testing.assert_allclose(found[0, GOOD], TARGET[GOOD], 1e-6)
 

@@ -190,7 +190,10 @@ def test_a_target_in_other_units_is_never_scored_silently(cli, data, tmp_path):
         data / "spectra/splib07_brick.txt",
         ["-d", "ace", "-o", tmp_path / "s.zarr", "--overwrite"],
     )
-    for name in ("gatorsense_vi_224band.mat", "avng_rdn_topo"):
-        assert "radiance" in cli("detect", data / "cubes" / name, brick, *common).err
+    assert (
+        "multiplied by 10000" in cli("detect", data / "cubes/gatorsense_vi_224band.mat", brick, *common).err
+    )
+    run = cli("detect", data / "cubes/avng_rdn_topo", brick, *common)
+    assert run.status == 2 and "looks like radiance" in run.err
     run = cli("detect", products.emit(tmp_path, random_cube(), "radiance"), brick, *common)
     assert run.status == 2 and "scene is radiance" in run.err

@@ -12,7 +12,6 @@ from ecflow import EcflowError, EcflowWarning, detect, open_scene, open_targets
 from ecflow.model.bands import Bands
 from ecflow.model.targets import Library, Solids
 from ecflow.model.targets.resampling import gaussian_responses
-from ecflow.model.targets.scale import scale_warning
 
 CENTRES = np.arange(900.0, 2501, 10)
 FINE = np.arange(350.0, 2601)
@@ -137,7 +136,6 @@ def test_lists_arrays_and_names():
         (np.full(161, np.nan), "no values"),
         (np.ones((2, 2, 161)), "shape"),
         ("alunite.csv", "open_targets"),
-        (spectrum(FINE, quantity="reflectance"), "scene is radiance, but target 'target' is reflectance"),
     ],
 )
 def test_what_metadata_can_show_is_refused(targets, message):
@@ -146,62 +144,16 @@ def test_what_metadata_can_show_is_refused(targets, message):
 
 
 @pytest.mark.parametrize(
-    ("target", "scene", "warned"),
-    [
-        (1, 1e4, 1),
-        (1, 100, 1),
-        (100, 1, 1),
-        (1e4, 1, 1),
-        (100, 1e4, 1),
-        (1, 1, 0),
-        (1e4, 1e4, 0),
-        (0.1, 1, 0),
-        (2e3, 1e4, 0),
-    ],
-)
-def test_a_mismatch_of_scale_is_named(target, scene, warned):
-    mean = 0.25 + 0.05 * np.sin(CENTRES / 200)
-    message = scale_warning(["felt"], target * shape(CENTRES)[None], scene * mean, scene * 0.3 * mean)
-    assert ("'felt'" in message and "scale" in message) if warned else message is None
-
-
-@pytest.mark.parametrize("mean", [0, 0.01, 2])
-def test_simulations_raise_no_alarm(mean):
-    targets = np.array([mean + 15 * np.eye(10)[0], np.eye(10)[0], np.full(10, 50.0) * (mean < 1) + 1])
-    assert scale_warning("abc", targets, np.full(10, float(mean)), np.ones(10)) is None
-
-
-def test_real_scenes_raise_no_alarm_at_their_own_pixels_but_do_at_reflectance_on_radiance(data):
-    for name in (
-        "scenes/sandiego1.mat",
-        "scenes/muufl_demo.mat",
-        "scenes/abu_beach2.mat",
-        "cubes/avng_rdn_topo",
-    ):
-        scene = open_scene(data / name)
-        pixels = scene["cube"].values.reshape(-1, scene.sizes["band"])
-        assert scale_warning(["own"] * len(pixels), pixels, pixels.mean(axis=0), pixels.std(axis=0)) is None
-    for name in ("share2012_red_felt.txt", "splib07_brick.txt", "splib07_hansa_yellow.txt", "darwin.sed"):
-        with warnings.catch_warnings(action="ignore"):
-            values = match(open_targets(data / "spectra" / name), scene["wavelength"].values).spectra
-        used = np.isfinite(values[0])
-        assert "radiance" in scale_warning(
-            [name], values[:, used], pixels.mean(axis=0)[used], pixels.std(axis=0)[used]
-        )
-
-
-@pytest.mark.parametrize(
     "name",
     ["svc_decimal_comma.sig", "darwin.sed", "asd_export.txt", "berlin_library.sli", "share2012_red_felt.txt"],
 )
-def test_real_reflectance_on_undeclared_radiance_is_named(data, name):
+def test_real_reflectance_on_undeclared_radiance_is_refused(data, name):
     scene, targets = (
         open_scene(data / "cubes" / "avng_rdn_topo"),
         open_targets(data / "spectra" / name),
     )
-    with pytest.warns(EcflowWarning) as caught:
+    with pytest.raises(EcflowError, match="looks like radiance"), warnings.catch_warnings(action="ignore"):
         detect(scene, targets[:1], detectors="mf").compute()
-    assert any("radiance" in str(warning.message) for warning in caught)
 
 
 def test_resample_is_the_gaussian_integral_and_leaves_what_is_not_covered():

@@ -116,8 +116,8 @@ def test_tables_of_another_result_are_refused(store, tmp_path):
 @pytest.mark.filterwarnings("ignore::ecflow.EcflowWarning")
 def test_wrong_scores_head_the_page(store, tmp_path):
     result = ecflow.detect(
-        ecflow.open_scene(store.parent / "scene.hdr"), SPECTRA["felt"] * 1e4, detectors="mf"
-    )
+        ecflow.open_scene(store.parent / "scene.hdr"), SPECTRA["felt"] * 1e4, detectors="mf", rescale=False
+    ).assign(mismatch=("target", [1]))  # as the release stored it
     ecflow.write_report(result, tmp_path / "r.html", top=0)
     assert re.search(
         r'<main>\s*<p class="note wrong".*?not on the scale', (tmp_path / "r.html").read_text(), re.S

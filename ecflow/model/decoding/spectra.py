@@ -43,7 +43,9 @@ def decoded_spectra(given: object) -> xr.DataArray:
     attrs = without_packing(array.attrs)
     stated = array.coords["quantity"].values if "quantity" in array.coords else attrs.get("quantity")
     if stated is None:
-        stated = declared_quantity(array.name if str(array.name) in ("radiance", "reflectance") else None)
+        stated = declared_quantity(
+            array.name if str(array.name) in ("radiance", "reflectance", "emissivity") else None
+        )
     coords["quantity"] = (
         "target",
         np.array([str(kind or "") for kind in np.broadcast_to(np.asarray(stated), len(values))]),

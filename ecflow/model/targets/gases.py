@@ -168,6 +168,8 @@ def as_gas(
 def as_released(spectra: xr.DataArray) -> xr.DataArray:
     """Without the copies that `as_gas` adds, so that the stamps in older workflow folders still match."""
     if "window_of" not in spectra.coords:
+        kept = {name: value for name, value in spectra.attrs.items() if name != "file_level"}
+        spectra = spectra.drop_attrs(deep=False).assign_attrs(kept)
         return spectra.drop_vars("air_mass", errors="ignore")
     attrs = {name: value for name, value in spectra.attrs.items() if name != "window_as_opened"}
     bare = spectra.drop_vars(["band", "air_mass", *WINDOW_COORDS]).copy(deep=False)

@@ -1,7 +1,8 @@
-"""Putting targets on a scene's bands, and refusing what metadata shows to be wrong."""
+"""Putting targets on a scene's bands, and refusing those that cover too few of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import xarray as xr
@@ -11,10 +12,8 @@ from ecflow.errors import EcflowError, warn
 from ecflow.model.atmosphere import marked_gaps
 from ecflow.model.bands import Bands
 from ecflow.model.decoding.spectra import decoded_spectra
-from ecflow.model.spellings import is_unscaled
 from ecflow.model.targets.base import some, unique_names
 from ecflow.model.targets.resampling import band_widths, responses, spacing_of
-from ecflow.model.targets.rescaling import EMPIRICAL_LINE_REMEDY, scale_of
 
 MAX_TARGETS = 20_000
 # From this many spectra on, one that would cost the rest their bands is left out instead of stopping the run.
@@ -32,42 +31,32 @@ class SpectraSet:
     values: np.ndarray
     wavelengths: np.ndarray | None
     quantities: list[str | None]
-    has_scale: bool  # the user gave its scale, so none is inferred
     is_marked: np.ndarray  # for each spectrum, whether a value of it was taken as a gap
+    has_scale: bool  # the user gave its scale
+    is_from_scene: bool  # by `target_from_scene`
+    file_level: float  # of the whole file that they were picked from; NaN if unknown
+
+    def select(self, keep: np.ndarray) -> "SpectraSet":
+        return replace(
+            self,
+            names=list(compress(self.names, keep)),
+            values=self.values[keep],
+            quantities=list(compress(self.quantities, keep)),
+            is_marked=self.is_marked[keep],
+        )
 
 
 def on_bands(groups: Sequence[SpectraSet], bands: Bands) -> xr.DataArray:
     """On (target, band). Bands match by wavelength where both sides have them, else by position."""
-    names = _names(groups)
+    names = unique_names([name for group in groups for name in group.names])
     if not 0 < len(names) <= MAX_TARGETS:
         raise EcflowError(f"There are {len(names)} targets. Give from 1 to {MAX_TARGETS:,}.")
     quantities = [kind for group in groups for kind in group.quantities]
-    _check_quantities(names, quantities, bands.quantity)
     notes: list[str] = []
     spectra = np.concatenate([_group_on_bands(group, bands, notes) for group in groups])
     declared = {"quantity": ("target", [kind or "" for kind in quantities])} if any(quantities) else {}
     attrs = {"notes": list(dict.fromkeys(notes))}
     return xr.DataArray(spectra, {"target": names, **declared}, ("target", "band"), "spectra", attrs)
-
-
-def scales_of(groups: Sequence[SpectraSet], bands: Bands) -> dict[str, float]:
-    """By name, the scale of reflectance that the spectra of each file or array show together; NaN if in doubt."""
-    names = _names(groups)
-    values = (group.values / _divisor(group, bands) for group in groups)
-    scales = [np.nan if g.has_scale else scale_of(own) for g, own in zip(groups, values, strict=True)]
-    return dict(zip(names, np.repeat(scales, [len(group.names) for group in groups]).tolist(), strict=True))
-
-
-def _names(groups: Sequence[SpectraSet]) -> list[str]:
-    return unique_names([name for group in groups for name in group.names])
-
-
-def _divisor(group: SpectraSet, bands: Bands) -> float:
-    """The scene's scale factor, for spectra that are still as the scene stores its values."""
-    if bands.divided_by == 1 or group.has_scale or not is_unscaled(group.values):
-        return 1
-    is_percent = bands.divided_by > 1000 and scale_of(group.values) == 100
-    return 1 if is_percent else bands.divided_by
 
 
 def match_spectra(
@@ -130,19 +119,8 @@ def _group(target: object) -> SpectraSet:
     gaps = np.zeros(found.shape, bool) if wavelengths is None else marked_gaps(found.values, wavelengths)
     names, is_marked = found["target"].values.tolist(), np.asarray(gaps.any(axis=1))
     values = np.where(gaps, np.nan, found.values) if is_marked.any() else found.values
-    return SpectraSet(names, values, wavelengths, quantities, "scale" in found.attrs, is_marked)
-
-
-def _check_quantities(names: list[str], declared: list[str | None], scene: str | None) -> None:
-    other = {"radiance": "reflectance", "reflectance": "radiance"}.get(scene or "")
-    if other and other in declared:
-        raise EcflowError(
-            f"The scene is {scene}, but {some(names, np.array(declared) == other)} is {other}. Use a "
-            f"{other} scene, or a target in {scene} such as a pixel of the scene. If a file declares the "
-            "wrong quantity, correct it there or in attrs['quantity']."
-            + f" {EMPIRICAL_LINE_REMEDY}"
-            * (scene == "radiance")
-        )
+    origin = "scale" in found.attrs, "from_scene" in found.attrs, found.attrs.get("file_level", np.nan)
+    return SpectraSet(names, values, wavelengths, quantities, is_marked, *origin)
 
 
 def by_position(names: list[str], values: np.ndarray, bands: Bands) -> np.ndarray:
@@ -166,11 +144,6 @@ def _group_on_bands(group: SpectraSet, bands: Bands, notes: list[str]) -> np.nda
         notes.append(
             f"One value fills the water-vapour bands of {some(group.names, group.is_marked)}, and was taken as a gap."
         )
-    if _divisor(group, bands) != 1:
-        notes.append(
-            f"{some(group.names)} was divided by the scene's scale factor too, {bands.divided_by:g}."
-        )
-        values = values / bands.divided_by
     if source is None or centres is None:
         notes.append(f"Bands were matched by position, as {_lacking(bands)} has no wavelengths.")
         return by_position(group.names, values, bands)

@@ -7,11 +7,10 @@ from typing import ClassVar, Self
 import numpy as np
 import xarray as xr
 
-from ecflow.errors import EcflowError, warn
+from ecflow.errors import EcflowError
 from ecflow.model.bands import Bands
 from ecflow.model.targets.base import Targets
 from ecflow.model.targets.matching import SpectraSet, match_each, match_spectra, on_bands
-from ecflow.model.targets.scale import filled_level, scale_warning
 
 NO_TARGET = "none"
 # A target is the mean if every band is this near it, both as a share of its value and in deviations.
@@ -22,7 +21,7 @@ class Solids(Targets):
     record: ClassVar = {"gas": False}
     default_detectors: ClassVar[tuple[str, ...]] = ("auto", "ec-2spade")
     # `identify` judges the candidates, so these only have to miss nothing: mf finds the strong, and ace the faint.
-    search_defaults: ClassVar = {"detectors": ["ace", "mf"], "coverage": "each", "rescale": True}
+    search_defaults: ClassVar = {"detectors": ["ace", "mf"], "coverage": "each"}
     hides_background = True
     layer_attrs: ClassVar = {
         "alpha": {"long_name": "target strength"},
@@ -57,8 +56,6 @@ class Solids(Targets):
                 f"Target {self.names[same.argmax()]!r} equals the scene's mean spectrum, so nothing sets it "
                 "apart from the background. Use the spectrum of the material itself."
             )
-        if mismatch := scale_warning(self.names, self.spectra, mean, deviation):
-            warn(mismatch)
 
 
 class PartialSolids(Solids):
@@ -73,7 +70,7 @@ class PartialSolids(Solids):
         return np.isfinite(self.spectra).any(axis=0)
 
     def check_against(self, mean: np.ndarray, deviation: np.ndarray) -> None:
-        Solids(self.names, filled_level(self.spectra)).check_against(mean, deviation)
+        Solids(self.names, np.nan_to_num(self.spectra)).check_against(mean, deviation)
 
     def completed(self, used: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> Self:
         """With what the scene's covariance expects in a missing band, so that a matched filter gives it no weight."""

@@ -21,6 +21,8 @@ class Spectrum:
     quantity: str | None = None
     #: What the file says its values were multiplied by: 100 for percent. None if it does not say.
     scale: float | None = None
+    #: The scale is only in a heading or a title, which often outlives a division.
+    scale_may_be_stale: bool = False
     #: The name of its file, if it is one of a folder's.
     file: str = ""
 

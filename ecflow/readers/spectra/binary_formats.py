@@ -66,13 +66,11 @@ def read_envi_library(file: File) -> FileSpectra:
             )
     if per_band["bbl"] is not None:
         values[:, per_band["bbl"] == 0] = np.nan
-    # A plot title often survives rescaling, so the scale that it states is not applied to fractions.
-    scale = header.title_scale if (values > 2).mean() > 0.1 else None
-    if scale is None and (stated := header.numbers("reflectance scale factor")) is not None and stated[0] > 1:
-        scale = 1
+    stated = header.numbers("reflectance scale factor")
+    scale = 1 if stated is not None and stated[0] > 1 else header.title_scale  # the first is applied already
     units, quantity = header.text("wavelength units"), header.quantity
     spectra = [
-        Spectrum(name, row, per_band["wavelength"], units, per_band["fwhm"], quantity, scale)
+        Spectrum(name, row, per_band["wavelength"], units, per_band["fwhm"], quantity, scale, True)
         for name, row in zip(names if header.is_library else [file.stem], values, strict=True)
     ]
     return FileSpectra("ENVI spectral library", spectra, header.notes)

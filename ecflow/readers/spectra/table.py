@@ -85,7 +85,6 @@ def spectra_in(grid: Grid, where: object, stem: str, notes: list[str]) -> list[S
         spectra = _without_wavelengths(grid, where, notes)
     if not spectra:
         raise EcflowError(f"{where} has wavelengths or band numbers, but no values beside them.")
-    _doubt_scale(spectra, where, notes)
     if any(_ABSORBANCE.search(spectrum.name[:200]) for spectrum in spectra):
         note_and_warn(
             notes,
@@ -94,19 +93,6 @@ def spectra_in(grid: Grid, where: object, stem: str, notes: list[str]) -> list[S
     for number, spectrum in enumerate(spectra, 1):
         spectrum.name = spectrum.name or (stem if len(spectra) == 1 else f"{stem} {number}")
     return spectra
-
-
-def _doubt_scale(spectra: list[Spectrum], where: object, notes: list[str]) -> None:
-    """Tables are often headed "percent" over values that are fractions already."""
-    scaled = [spectrum for spectrum in spectra if spectrum.scale not in (None, 1)]
-    if scaled and np.mean(np.concatenate([spectrum.values for spectrum in scaled]) > 1.1) < 0.005:
-        note_and_warn(
-            notes,
-            f"{where} says that its values are percent or scaled, but they stay under 1.1, so they were taken "
-            "as fractions already. If they truly are so dark, divide them and remove the unit.",
-        )
-        for spectrum in scaled:
-            spectrum.scale = 1
 
 
 def _longest_run(is_number: np.ndarray, is_text: np.ndarray) -> np.ndarray:
@@ -414,6 +400,7 @@ def _spectrum(grid: Grid, rows: np.ndarray, column: int, name: str, label: str) 
         grid.numbers[rows, column],
         quantity=declared_quantity(label),
         scale=1 if already_divided else stated_scale(label),
+        scale_may_be_stale=True,
     )
 
 

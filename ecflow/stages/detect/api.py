@@ -58,7 +58,7 @@ def detect(
     confusers: Spectra | PathOrUrl | None = None,
     transform: TransformStep | Sequence[TransformStep] | None = None,
     coverage: str = "shared",
-    rescale: bool = False,
+    rescale: bool = True,
     reference_regions: LayerLike | PathOrUrl | None = None,
     reference_spectra: Spectra | PathOrUrl | None = None,
     sample: float | None = None,

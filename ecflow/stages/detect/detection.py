@@ -18,7 +18,6 @@ from ecflow.errors import EcflowError
 from ecflow.graph.tasks import Graph
 from ecflow.graph.windows import source_of
 from ecflow.model.geo import file_positions
-from ecflow.model.mismatch import MISMATCH, MISMATCH_ATTRS
 from ecflow.model.result import LAYERS, MAP_DIMS, QUALITY, SAMPLED
 from ecflow.model.scene import Scene
 from ecflow.stages.detect.fitting import Fitted, fit, fit_detectors
@@ -66,9 +65,6 @@ def result_of(
         **moment_variables(graph, fitted.model, pixels.bands.count),
         **_spectra(graph, plan, fitted),
     }
-    if fitted.units:
-        units = graph.small_array("mismatch", fitted.units, np.asarray, (len(plan.names),), np.uint8)
-        variables[MISMATCH] = xr.Variable("target", units, MISMATCH_ATTRS)
     if pixels.sampled is not None:
         variables[SAMPLED] = xr.Variable("y", pixels.sampled, {"long_name": "rows that gave the statistics"})
     names = {"detector": [detector.label for detector in plan.detectors], "target": plan.names}
@@ -112,7 +108,7 @@ def _spectra(graph: Graph, plan: Plan, fitted: Fitted) -> dict[str, xr.Variable]
     targets, chain = plan.request.targets, plan.pixels.transform
     spectra: np.ndarray | da.Array = targets.stored_spectra
     pick, attrs = attrgetter("targets.stored_spectra"), targets.layer_attrs["target_spectrum"]
-    if plan.request.scales:
+    if plan.sources:
         spectra = graph.small_array("rescaled-spectrum", fitted.given_request, pick, spectra.shape, float)
     if chain is None or fitted.blocks.fitted is None:
         return {"target_spectrum": xr.Variable(("target", "band"), spectra, attrs)}

@@ -11,6 +11,7 @@ from dask.tokenize import tokenize
 
 from ecflow.backgrounds.base import Background
 from ecflow.backgrounds.block import Block
+from ecflow.backgrounds.moments import Moments
 from ecflow.backgrounds.sample import sampling_rate
 from ecflow.backgrounds.scan import FirstLook, Rereads, Rescans, Scan, TileStatistics, merged
 from ecflow.backgrounds.scene_model import SceneModel, Summary
@@ -33,6 +34,7 @@ class Scanned(NamedTuple):
     gathered: Ref  # by the background, in the bands used
     screen: Ref  # None if the scene has no pixel for it to find
     early_screen: Ref  # from the first look alone, so it asks for no statistics of the scene
+    rough_summary: Ref  # likewise; None if the scene is too small for one
 
 
 def scan_scene(graph: Graph, blocks: Blocks, background: Background | None = None) -> Scanned:
@@ -67,7 +69,10 @@ def scan_scene(graph: Graph, blocks: Blocks, background: Background | None = Non
     summary, gathered, screen = (
         graph.add(name, None, itemgetter(n), found) for n, name in enumerate(Scanned._fields[:3])
     )
-    return Scanned(summary, gathered, screen, graph.add("early-screen", None, attrgetter("screen"), rescans))
+    early_screen = graph.add("early-screen", None, attrgetter("screen"), rescans)
+    return Scanned(
+        summary, gathered, screen, early_screen, graph.add("rough", None, _rough, look, candidates)
+    )
 
 
 def screened_blocks(graph: Graph, pixels: Inputs, fitted: Ref | None = None, early: bool = False) -> Blocks:
@@ -161,6 +166,22 @@ def _finish(
     gathered = tally.gathered if tally else None
     gathered = None if gathered is None else gathered.select(summary.used[candidates])
     return summary, gathered, rescans.screen if scan.wild or is_sample else None
+
+
+def _rough(look: FirstLook, candidates: np.ndarray) -> Summary | None:
+    """Of the few pixels from which the screen is learned."""
+    if look.probes is None:
+        return None
+    pixels = look.probes.pixels
+    is_filled = np.isfinite(pixels).mean(axis=0) > 0.5
+    is_sound = np.isfinite(pixels[:, is_filled]).all(axis=1) & ~Screen.of(pixels, look.bands).among(pixels)
+    if is_sound.sum() < 2:
+        return None
+    sample = look.probes[is_sound]
+    moments = Moments.of([np.nan_to_num(sample.pixels).astype(float)], len(look.bands))
+    used = candidates.copy()
+    used[candidates] = is_filled & moments.varying
+    return Summary(candidates, moments, sample).within(used) if used.any() else None
 
 
 def _gather(unread: Unread, background: Background, model: SceneModel, share: float) -> object:

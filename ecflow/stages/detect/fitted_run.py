@@ -43,7 +43,7 @@ class FittedRun:
         fitted = fit(graph, plan)
         trains = any(detector.recipe.fit for detector in plan.detectors)
         screen, wanted = fitted.blocks.screen, [fitted.blocks.fitted, fitted.sample if trains else None]
-        wanted += [fitted.given_request, fitted.whole_request, fitted.request, fitted.units, fitted.with_nu]
+        wanted += [fitted.given_request, fitted.whole_request, fitted.request, fitted.with_nu]
         values = graph.settle([*filter(None, [screen, fitted.model, fitted.background, *wanted])])
         return cls(plan, graph, fitted, screen is not None and values[0] is not None)
 

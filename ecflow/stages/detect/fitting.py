@@ -1,6 +1,8 @@
 """Between the passes: the scene's model, the background and the detectors are fitted, once."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from operator import attrgetter
 
 import numpy as np
@@ -14,9 +16,9 @@ from ecflow.backgrounds.screen import Screen
 from ecflow.detectors.base import Training
 from ecflow.errors import EcflowError, warn
 from ecflow.graph.tasks import Graph, Ref, call, listed
-from ecflow.model.targets import Solids
-from ecflow.model.targets.rescaling import SceneLevels
-from ecflow.model.targets.scale import compare_units
+from ecflow.model.bands import Bands
+from ecflow.model.targets import Targets
+from ecflow.model.targets.scale import SceneUnits, Source, in_scene_units
 from ecflow.stages.detect.blocks import Blocks, Unread
 from ecflow.stages.detect.first_pass import gather_again, scan_scene, screened_blocks
 from ecflow.stages.detect.plan import SAMPLED_PER_BAND, Plan
@@ -33,18 +35,17 @@ class Fitted:
     """The tasks that pass 2 waits for, whatever its detectors."""
 
     blocks: Blocks
-    given_request: Ref  # on the scene's scale, before any transform
+    given_request: Ref  # in the scene's units, before any transform
     whole_request: Ref  # over all bands
     model: Ref
     background: Ref
     with_nu: Ref  # a record that has ν
     sample: Ref
     request: Ref  # in the bands used
-    units: Ref | None  # of each solid target, against the scene's
 
 
 def fit(graph: Graph, plan: Plan) -> Fitted:
-    blocks, given_request, whole_request, units = _transformed(graph, plan)
+    blocks, given_request, whole_request = _transformed(graph, plan)
     options, background, given = plan.options, plan.background, plan.options.statistics
     trains = any(detector.recipe.fit for detector in plan.detectors)
     is_sample = plan.pixels.sampled is not None
@@ -53,7 +54,7 @@ def fit(graph: Graph, plan: Plan) -> Fitted:
     wants_nu = options.nu == "auto" and (given is None or refitting or "nu" not in given)
     gathered: Ref | None
     if given is None:
-        summary, gathered, screen, _ = scan_scene(graph, blocks, background if gathers_in_scan else None)
+        summary, gathered, screen, *_ = scan_scene(graph, blocks, background if gathers_in_scan else None)
     else:
         wants_sample = trains or background.learns or wants_nu
         summary = read_summary(graph, given, plan.pixels.candidates, wants_sample)
@@ -64,7 +65,7 @@ def fit(graph: Graph, plan: Plan) -> Fitted:
         screen = graph.add("given-screen", None, _screen_around, summary, plan.pixels.span)
     blocks = blocks if plan.pixels.transform else blocks.screened(screen)
     if not plan.pixels.transform:
-        given_request = whole_request = _on_scale(graph, plan, whole_request, summary)
+        given_request = whole_request = _in_scene_units(graph, plan, whole_request, summary)
     # So that pass 2 need not wait for it, ν is estimated apart where no detector reads it.
     is_apart = (
         wants_nu and isinstance(background, Global) and not any(d.recipe.needs_nu for d in plan.detectors)
@@ -85,11 +86,8 @@ def fit(graph: Graph, plan: Plan) -> Fitted:
     with_nu = graph.add("tail", None, _with_nu_alone, summary) if is_apart else fitted
 
     needs_target = any(detector.recipe.needs_target for detector in plan.detectors)
-    # Once bands are mixed, as by mnf, their levels say nothing of a scale that was judged before.
-    request = graph.add("request", None, _narrow_request, whole_request, model, needs_target and not units)
-    is_solid = needs_target and isinstance(plan.request.targets, Solids)
-    units = (units or graph.add("units", None, _compare_units, whole_request, model)) if is_solid else None
-    return Fitted(blocks, given_request, whole_request, model, fitted, with_nu, sample, request, units)
+    request = graph.add("request", None, _narrow_request, whole_request, model, needs_target)
+    return Fitted(blocks, given_request, whole_request, model, fitted, with_nu, sample, request)
 
 
 def fit_detectors(graph: Graph, plan: Plan, fitted: Fitted, request: Ref) -> Ref:
@@ -103,58 +101,51 @@ def fit_detectors(graph: Graph, plan: Plan, fitted: Fitted, request: Ref) -> Ref
     return graph.add("scorers", None, list, listed(scorers))
 
 
-def _transformed(graph: Graph, plan: Plan) -> tuple[Blocks, Ref, Ref, Ref | None]:
-    """The pixels and the request before and after the transform if there is one, and the units before it."""
+def _transformed(graph: Graph, plan: Plan) -> tuple[Blocks, Ref, Ref]:
+    """The pixels, and the request before and after the transform if there is one."""
     pixels, chain, given = plan.pixels, plan.pixels.transform, plan.options.statistics
     request = graph.constant("targets", plan.request)
     if chain is None:
-        return Blocks(graph, pixels), request, request, None
+        return Blocks(graph, pixels), request, request
     if given is None:
         before = scan_untransformed(graph, [pixels])
         fitted = fit_to_scenes(graph, chain, [pixels], before)
-        request = _on_scale(graph, plan, request, before)
     else:
-        before, fitted = None, stored_fit(graph, chain, [given])
-        if plan.request.scales:
-            request = _on_scale(graph, plan, request, scan_untransformed(graph, [pixels]))
-    # A wrong scale outlasts a linear transform, but no longer shows once the bands are mixed.
-    before = before if chain.stages[-1].new and chain.is_linear else None
-    units = before and graph.add("units-before", None, _compare_units, request, before)
-    after = graph.add("transformed", None, transform_request, request, fitted, chain.bands.count, before)
-    return screened_blocks(graph, pixels, fitted, early=given is not None), request, after, units
+        before = scan_scene(graph, Blocks(graph, replace(pixels, transform=None))).rough_summary
+        fitted = stored_fit(graph, chain, [given])
+    request = _in_scene_units(graph, plan, request, before)
+    after = graph.add("transformed", None, transform_request, request, fitted, chain.bands.count)
+    return screened_blocks(graph, pixels, fitted, early=given is not None), request, after
 
 
-def _on_scale(graph: Graph, plan: Plan, request: Ref, scene: Ref) -> Ref:
-    if not plan.request.scales:
+def _in_scene_units(graph: Graph, plan: Plan, request: Ref, scene: Ref) -> Ref:
+    recipes = [detector.recipe for detector in plan.detectors if detector.recipe.needs_target]
+    if not plan.sources or not recipes:
         return request
-    bands = plan.pixels.scene.bands
-    return graph.add("rescaled", None, _rescaled, request, scene, bands.wavelengths, bands.quantity)
+    are_signals = all(recipe.built_in and not recipe.occlusion for recipe in recipes)
+    convert = partial(_converted, plan.sources, replace(plan.pixels.scene.bands, coordinates={}), are_signals)
+    return graph.add("rescaled", None, convert, request, scene)
 
 
-def _rescaled(
-    request: Request, scene: Summary, wavelengths: np.ndarray | None, quantity: str | None
+def _converted(
+    sources: Sequence[Mapping[str, Source]],
+    bands: Bands,
+    are_signals: bool,
+    request: Request,
+    scene: Summary | None,
 ) -> Request:
-    used, moments, pixels = scene.used, scene.moments, scene.sample.pixels if scene.sample else None
-    levels = SceneLevels(
-        moments.mean,
-        np.sqrt(np.diag(moments.covariance)),
-        None if wavelengths is None else wavelengths[used],
-        quantity,
-        pixels,
+    if scene is None:
+        return request
+    pixels = scene.sample.pixels if scene.sample else None
+    units = SceneUnits(
+        bands, scene.used, scene.moments.mean, scene.moments.covariance, pixels, scene.extremes
     )
-    scaled = {
-        role: replace(
-            own, spectra=own.spectra * levels.factors(own.names, own.spectra[:, used], scales)[:, None]
-        )
-        for role, scales in zip(("targets", "confusers"), request.scales, strict=False)
-        if (own := getattr(request, role))
-    }
-    return replace(request, **scaled)
 
+    def converted(given: Targets, own: Mapping[str, Source]) -> Targets:
+        return replace(given, spectra=in_scene_units(given.names, given.spectra, own, units, are_signals))
 
-def _compare_units(request: Request, scene: Summary | SceneModel) -> np.ndarray:
-    deviation = np.sqrt(np.diag(scene.moments.covariance))
-    return compare_units(request.targets.spectra[:, scene.used], scene.moments.mean, deviation)
+    confusers = request.confusers and converted(request.confusers, sources[1])
+    return replace(request, targets=converted(request.targets, sources[0]), confusers=confusers)
 
 
 def _screen_around(given: Summary, span: slice) -> Screen:

@@ -130,10 +130,10 @@ class DetectOptions(Options):
         "target on its own bands.",
     )
     rescale: bool = option(
-        False,
+        True,
         kinds.Switch(),
-        "Bring reflectance spectra as 0–1, percent or 0–10,000 to the scene's scale where the values leave no doubt, "
-        "and refuse them on a scene of radiance. search does so by default.",
+        "Bring spectra to the scene's scale and quantity where the values leave no doubt, and refuse those that "
+        "cannot be in its units. Off, the values are taken as they are.",
     )
     reference_regions: "LayerLike | None" = option(
         None,

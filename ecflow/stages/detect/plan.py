@@ -23,7 +23,7 @@ from ecflow.model.geo import affine_of
 from ecflow.model.result import LAYERS
 from ecflow.model.scene import Scene
 from ecflow.model.targets import Gases, Library, Solids
-from ecflow.model.targets.matching import scales_of
+from ecflow.model.targets.scale import Source, check_quantities, sources_of, without_strays
 from ecflow.stages.calibration import calibrated
 from ecflow.stages.detect.blocks import Inputs
 from ecflow.stages.detect.gases import gas_request
@@ -50,6 +50,8 @@ class Plan:
     background: Background
     detectors: list[Detector]
     request: Request  # over all of the scene's bands, before any transform
+    #: Of the targets and then the confusers, if they are to be brought to the scene's units.
+    sources: Sequence[Mapping[str, Source]] = ()
     copies: int = 1  # of each map, one for each implant
 
     @property
@@ -118,7 +120,8 @@ class Plan:
             spectra,
             wavelengths,
             self.tiling.chunks,
-            *map(repr, request.scales),
+            repr(self.sources),
+            self.sources and (pixels.scene.bands.quantity, pixels.scene.bands.divided_by),
         )
 
 
@@ -167,17 +170,13 @@ def make_plan(scene: Scene, targets: Library, options: DetectOptions) -> Plan:
         )
 
     usable = scene.bands.candidates(options.bands)
+    sources: list[dict[str, Source]] = []
+    gas_masks = None
     if targets.kind is Gases:
         request, gas_masks = gas_request(detectors, targets, scene, usable, options)
     else:
-        each, gas_masks = options.coverage == "each", None
-        request = match_request(
-            detectors, targets, options.confuser_library, scene.bands, usable, False, each
-        )
+        request, sources = _solid_request(detectors, targets, scene, usable, options)
     usable &= request.covered
-    if options.rescale and targets.kind is Solids:
-        given_spectra = (library.parts for library in (targets, options.confuser_library) if library)
-        request = replace(request, scales=[scales_of(part, scene.bands) for part in given_spectra])
     maps = len(detectors) * len(request.targets.names)
     if maps > MAX_MAPS:
         raise EcflowError(
@@ -216,7 +215,27 @@ def make_plan(scene: Scene, targets: Library, options: DetectOptions) -> Plan:
             "The scene is on a map grid, whose columns are not the detector's, so columnwise cannot take out its "
             "stripes. Use the product in sensor geometry, or another background."
         )
-    return Plan(options.replace(**layers), pixels, background, detectors, request)
+    return Plan(options.replace(**layers), pixels, background, detectors, request, sources)
+
+
+def _solid_request(
+    detectors: list[Detector], targets: Library, scene: Scene, usable: np.ndarray, options: DetectOptions
+) -> tuple[Request, list[dict[str, Source]]]:
+    confusers = options.confuser_library
+    notes: list[str] = []
+    sources = []
+    if options.rescale and targets.kind is Solids:
+        targets, notes = without_strays(targets)
+        sources.append(sources_of(targets))
+        if confusers is not None and confusers.kind is Solids:
+            confusers, _ = without_strays(confusers)
+            sources.append(sources_of(confusers))
+    for own in sources:
+        check_quantities(own, scene.bands.quantity)
+    own_bands = options.coverage == "each"
+    request = match_request(detectors, targets, confusers, scene.bands, usable, own_bands=own_bands)
+    request.targets.notes.extend(notes)
+    return request, sources
 
 
 def _group_size(request: Request, detectors: list[Detector]) -> int:

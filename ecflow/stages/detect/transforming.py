@@ -158,15 +158,10 @@ def _padded_fit(index: int, shape: tuple[int, int], fitted: FittedChain) -> np.n
     return padded
 
 
-def transform_request(
-    request: Request, fitted: FittedChain, count: int, untransformed: Summary | None
-) -> Request:
-    """The targets and confusers as the scene now is. Given `untransformed`, their scale is checked against it."""
+def transform_request(request: Request, fitted: FittedChain, count: int) -> Request:
+    """The targets and confusers as the scene now is."""
     if isinstance(request.targets, Anomalies):
         return replace(request, targets=replace(request.targets, spectra=np.ones((1, count))))
-    if untransformed is not None:
-        moments = untransformed.moments
-        request.targets.within(fitted.used).check_against(moments.mean, np.sqrt(np.diag(moments.covariance)))
 
     def transformed(targets: Targets) -> Targets:
         return replace(targets, spectra=fitted.apply(targets.spectra[None], count)[0])

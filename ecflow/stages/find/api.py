@@ -53,8 +53,8 @@ def find(
         A row for each object, at its peak pixel: `target, detector, row, col, x, y, lon, lat, pixels, score,
         pfa, alpha, beta, extrapolated`, then `alpha_error` for a gas, and `member` for a fused detector.
         `extrapolated` marks a `pfa` under one in the scene's pixel count. ``attrs["calibration"]`` lists each
-        map's threshold and the false alarms to expect. If scores are wrong, ``attrs["mismatch"]`` has the
-        warning's `message` and its `targets`.
+        map's threshold and the false alarms to expect. If an old store's scores are wrong,
+        ``attrs["mismatch"]`` has the warning's `message` and its `targets`.
 
     Example:
         >>> objects = ecflow.find(ecflow.open_scores("scores.zarr"), pfa=1e-4)

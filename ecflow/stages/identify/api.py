@@ -17,8 +17,8 @@ from ecflow.model.mismatch import mismatch_inputs, repeat_warning
 from ecflow.model.result import BEST_TARGET, SAMPLED, WILD_FLAG, Result
 from ecflow.model.scene import Scene
 from ecflow.model.targets import NO_TARGET, Library, Solids, Spectra, recorded_kind
-from ecflow.model.targets.matching import on_bands, scales_of
-from ecflow.model.targets.rescaling import SceneLevels
+from ecflow.model.targets.matching import on_bands
+from ecflow.model.targets.scale import SceneUnits, on_scene_scale
 from ecflow.stages.calibration import as_scored
 from ecflow.stages.computed import with_computed
 from ecflow.stages.detect.api import statistics as scene_statistics
@@ -140,9 +140,8 @@ def identify_in(maps: ScoreMaps, scene: Scene, options: IdentifyOptions) -> pd.D
     searched = scores[0, 0].count if settings.get("statistics") or settings.get("sample") else count
     statistics = SceneStatistics(wavelengths, Moments(count, mean[used], covariance * count), searched, held)
     targets = pd.DataFrame(spectra[:, used], result.targets)
-    known = None if scene.bands.wavelengths is None else wavelengths
-    levels = SceneLevels(mean[used], np.sqrt(np.diag(covariance)), known, scene.bands.quantity)
-    confusers = _confusers(options.confusers, scene, used, levels if settings.get("rescale") else None)
+    units = SceneUnits(scene.bands, used, mean[used], covariance)
+    confusers = _confusers(options.confusers, scene, used, units if settings.get("rescale") else None)
     library = MaterialLibrary.of(targets, confusers, options.groups, wavelengths)
     least = -np.inf if options.rejected else options.min_evidence
     fits = Fitting(maps, Inputs(scene, used, unscored), statistics, library, least).run(scores)
@@ -157,20 +156,15 @@ def _wavelengths(bands: Bands, used: np.ndarray) -> np.ndarray:
 
 
 def _confusers(
-    given: Spectra | None, scene: Scene, used: np.ndarray, levels: SceneLevels | None
+    given: Spectra | None, scene: Scene, used: np.ndarray, units: SceneUnits | None
 ) -> pd.DataFrame:
     if given is None:
         return pd.DataFrame(np.empty((0, used.sum())))
     try:
         if Library.of(given).kind is not Solids:
             raise EcflowError("They must be solids, as the targets are.")
-        spectra = on_bands(Library.of(given).parts, scene.bands)
-        names, values = spectra["target"].values.tolist(), spectra.values[:, used]
-        if levels:
-            values = (
-                values
-                * levels.factors(names, values, scales_of(Library.of(given).parts, scene.bands))[:, None]
-            )
+        library = Library.of(given)
+        spectra = on_scene_scale(library, units) if units else on_bands(library.parts, scene.bands)
     except EcflowError as error:
         raise EcflowError(f"confusers: {error}") from None
-    return pd.DataFrame(values, names)
+    return pd.DataFrame(spectra.values[:, used], spectra["target"].values.tolist())

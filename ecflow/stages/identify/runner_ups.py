@@ -7,8 +7,8 @@ import numpy as np
 from ecflow.model.result import Result
 from ecflow.model.scene import Scene
 from ecflow.model.targets import Library
-from ecflow.model.targets.matching import on_bands, scales_of
-from ecflow.model.targets.rescaling import scale_of
+from ecflow.model.targets.matching import on_bands
+from ecflow.model.targets.scale import levels_of, scale_of, sources_of
 from ecflow.stages.identify.groups import materials_of
 from ecflow.stages.identify.options import IdentifyOptions
 from ecflow.stages.inputs import with_files_open
@@ -28,8 +28,10 @@ def spectra_of(
         rivals = confusers["target"].values.tolist()
         if result.settings.get("rescale"):
             # As identify brought them to the scene's scale, on which the targets are stored.
-            scales = scales_of(Library.of(options.confusers).parts, scene.bands)
-            factors = scale_of(spectra) / np.array([scales[name] for name in rivals])
+            scales = sources_of(Library.of(options.confusers))
+            factors = (scale_of(levels_of(spectra)) or np.nan) / np.array(
+                [scales[n].scale for n in rivals], float
+            )
             confusers = confusers * np.nan_to_num(factors, nan=1.0)[:, None]
         if options.groups is None:
             rivals = [f"{name} (confuser)" if name in result.targets else name for name in rivals]

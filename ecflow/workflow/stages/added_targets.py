@@ -18,8 +18,8 @@ def with_added_targets(plan: Plan, stored_plan: Plan, stored: xr.Dataset) -> xr.
     if not (same_bands and old == stored_plan.names and set(old) <= set(plan.names)):
         return None
     # A file's scale is judged from all of its spectra, so new ones may change that of the old.
-    for now, then in zip(plan.request.scales[:1], stored_plan.request.scales, strict=False):
-        if not np.array_equal([now[name] for name in old], [then[name] for name in old], equal_nan=True):
+    for now, then in zip(plan.sources[:1], stored_plan.sources, strict=False):
+        if any(now[name].scale != then[name].scale for name in old):
             return None
     # Where every new target is left out, one old one is scored, since a plan needs a target.
     new = plan.of_part(added or [0], plan.detectors)
