@@ -67,6 +67,12 @@ def warn(message: str) -> None:
     warnings.warn_explicit(message, EcflowWarning, frame.f_code.co_filename, frame.f_lineno, module, shown)
 
 
+def note_and_warn(notes: list[str], message: str) -> None:
+    """For an assumption that may well be wrong. A safe one is only noted."""
+    notes.append(message)
+    warn(message)
+
+
 def _users_frame() -> FrameType:
     """The call that led here. In one of dask's threads, that is the call which is waiting for dask."""
     own = [frame for frame, _ in traceback.walk_stack(sys._getframe())]

@@ -2,7 +2,7 @@
 
 Which pixels are valid depends on which bands are flat (empty or constant) across the whole scene, and no tile
 knows that. So a tile guesses that its own flat bands are the scene's. Nearly always the guess changes nothing,
-or is right; `Rereads` names the tiles that must be read again.
+or is right; `BandRescan` names the tiles that must be read again.
 
 The same look at each tile gives the scene's `Screen` for wild pixels. A tile whose own pixels look wrong is not summed
 until that is known, so a clean scene is read once, and of any other only those tiles are read again.
@@ -77,7 +77,9 @@ class TileStatistics:
 
 
 @dataclass(frozen=True)
-class Rereads:
+class BandRescan:
+    """The tiles to read again once the scene's flat bands are known."""
+
     varying: np.ndarray  # per band: neither empty nor constant in the scene
     redo: frozenset[int]  # tiles
     rate: float
@@ -85,6 +87,8 @@ class Rereads:
 
 @dataclass(frozen=True)
 class Scan:
+    """Of some tiles: each band's range, and their statistics."""
+
     low: np.ndarray  # per band; NaN where it is empty
     high: np.ndarray
     present: int  # training pixels that hold any data
@@ -133,12 +137,12 @@ class Scan:
         wild, unreadable = self.wild + other.wild, self.unreadable + other.unreadable
         return Scan(low, high, present, sure, guessed, guesses, wild, unreadable)
 
-    def rereads(self, scene_pixels: int) -> Rereads:
+    def rereads(self, scene_pixels: int) -> BandRescan:
         if self._sparse(scene_pixels):
-            return Rereads(self.varying, frozenset(self.guesses), sampling_rate(self.present))
+            return BandRescan(self.varying, frozenset(self.guesses), sampling_rate(self.present))
         right = (None, self.varying.tobytes())
         redo = frozenset(tile for tile, guess in self.guesses.items() if guess not in right)
-        return Rereads(self.varying, redo, sampling_rate(scene_pixels))
+        return BandRescan(self.varying, redo, sampling_rate(scene_pixels))
 
     def kept(self, scene_pixels: int) -> TileStatistics | None:
         """The statistics of the tiles that need not be read again."""
@@ -169,15 +173,19 @@ def band_ranges(
 
 
 @dataclass(frozen=True)
-class Rescans:
+class ScreenRescan:
+    """The tiles to read again once the scene's screen is known."""
+
     screen: Screen | None
     candidates: np.ndarray  # true for each of the scene's bands that is left
     tiles: frozenset[int]
-    keeps_scan: bool
+    keeps_scan: bool  # the sums of the first look still hold for the other tiles
 
 
 @dataclass(frozen=True)
 class FirstLook:
+    """Of some tiles: a few pixels to learn the screen from, and the sums of the tiles that look clean."""
+
     bands: np.ndarray
     probes: Sample | None
     scan: Scan | None  # of the tiles that are summed
@@ -214,15 +222,17 @@ class FirstLook:
         probes, scan = Sample.of(parts)[:PROBES] if parts else None, merged(self.scan, other.scan)  # type: ignore[type-var]
         return FirstLook(self.bands, probes, scan, self.summed | other.summed, self.waiting | other.waiting)
 
-    def rescans(self, candidates: np.ndarray, wavelengths: np.ndarray | None) -> Rescans:
+    def rescans(self, candidates: np.ndarray, wavelengths: np.ndarray | None) -> ScreenRescan:
         if self.probes is None:
-            return Rescans(None, candidates, frozenset(), True)
+            return ScreenRescan(None, candidates, frozenset(), True)
         screen, wet = _learn(self.probes.pixels, self.bands, wavelengths)
         left = candidates.copy()
         left[candidates] = ~wet
         # A spectrum that repeats has shown itself in the tiles that wait, but may lie in others too.
         keeps_scan = not (wet.any() or (self.scan and _may_hold(screen, self.scan)))
-        return Rescans(screen, left, self.waiting if keeps_scan else self.waiting | self.summed, keeps_scan)
+        return ScreenRescan(
+            screen, left, self.waiting if keeps_scan else self.waiting | self.summed, keeps_scan
+        )
 
 
 def _may_hold(screen: Screen, scan: Scan) -> bool:

@@ -41,7 +41,7 @@ class Screen:
 
     @classmethod
     def of(cls, pixels: np.ndarray, bands: np.ndarray) -> Self:
-        """From some pixels on (n, band)."""
+        """Learn the rules from some pixels on (n, band)."""
         with np.errstate(all="ignore"):
             pixels = np.where(np.isfinite(pixels), pixels, np.nan).astype(float, copy=False)
             groups = _repeated(pixels)
@@ -88,6 +88,7 @@ class Screen:
         return cls(bands, *_limits(centre, level), live, far, level, is_positive, np.empty((0, len(bands))))
 
     def _is_apart(self, spectrum: np.ndarray, share: float, others: np.ndarray) -> bool:
+        """Whether a spectrum that this share of the pixels repeat lies outside the range of the others."""
         values = spectrum[self.live]
         if values.size < _FEWEST_BANDS or len(others) < _FEWEST_PIXELS:
             return False
@@ -104,7 +105,7 @@ class Screen:
         return bool(middle > 2 * self.level or middle < -self.level / 2 or np.ptp(values) <= abs(middle) / 4)
 
     def may_find(self, low: np.ndarray, high: np.ndarray) -> bool:
-        """In pixels that have this range in each band."""
+        """Whether any pixel could be wild or fill, given each band's least and greatest value."""
         is_whole = self.live.sum() >= _FEWEST_BANDS
         return bool(
             len(self.fills)
@@ -116,7 +117,7 @@ class Screen:
         )
 
     def finds(self, values: np.ndarray) -> np.ndarray:
-        """On (y, x), from values on (y, x, band)."""
+        """True on (y, x) where a pixel of (y, x, band) values is wild or fill."""
         found = np.zeros(values.shape[:2], bool)
         parts = [values[..., run] for run in band_runs(self.bands)]
         floor = max(self.low.max(), NEGATIVE_FILLS[0] + 1 if self.has_no_negative_fill.any() else -np.inf)

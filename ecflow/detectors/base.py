@@ -78,7 +78,6 @@ class Parameter:
     accepts: Callable[..., bool] | None = None
     expected: str = "a number, a text, true or false, or a list of those"
     required: bool = False
-    recorded_by_default: bool = True  # false for one that is newer than stores that must still resume
 
     def check(self, value: object, what: str) -> None:
         try:
@@ -177,9 +176,7 @@ class Recipe:
             elif parameter.required:
                 raise EcflowError(f"{name} needs {key} ({parameter.expected}): write {name}({key}=…).")
         listed = ", ".join(f"{key}={given[key]!r}" for key in parameters if key in given)
-        arguments = {
-            key: each.default for key, each in parameters.items() if each.recorded_by_default
-        } | given
+        arguments = {key: each.default for key, each in parameters.items()} | given
         return Detector(f"{name}({listed})" if listed else name, self, arguments)
 
 

@@ -69,7 +69,7 @@ _STRENGTH = {
 _SIGMA = Parameter(0.1, lambda value: value > 0, "above 0")
 _PRIOR = _points(_is_weighted, "(α, β) or (α, β, weight), with α ≥ 0, 0 < β ≤ 1 and weight > 0")
 _MEMBERS = _points(_is_member, "(α, β), with α ≥ 0 and 0 < β ≤ 1, but not (0, 1)")
-_NOISE = Parameter(0, lambda value: 0 <= value <= 1, "a share from 0 to 1", recorded_by_default=False)
+_NOISE = Parameter(0, lambda value: 0 <= value <= 1, "a share from 0 to 1")
 _replacing = partial(_solid, parameters={"noise": _NOISE})
 _modifying = partial(_replacing, takes_alpha_floor=True)
 

@@ -52,7 +52,7 @@ class DecodedFlags(Flagged):
 
 @dataclass
 class _DecodedCells:
-    room: ScratchFile | None
+    scratch_file: ScratchFile | None
     stored: set[tuple[int, ...]] = field(default_factory=set)
     guard: threading.Lock = field(default_factory=threading.Lock)
     locks: dict[tuple[int, ...], threading.Lock] = field(default_factory=dict)
@@ -77,12 +77,12 @@ class DecodedArray:
                 "cells", _DecodedCells(self.visit.take(math.prod(self.shape) * self.dtype.itemsize))
             )
         kept = cast(_DecodedCells, cells["cells"])
-        if kept.room and kept.room.is_open and 0 not in extent(window):
+        if kept.scratch_file and kept.scratch_file.is_open and 0 not in extent(window):
             with contextlib.suppress(ScratchLost):
-                return self._assembled(window, kept, kept.room)
+                return self._assembled(window, kept, kept.scratch_file)
         return self.packed.read(window)
 
-    def _assembled(self, window: Window, kept: _DecodedCells, room: ScratchFile) -> np.ndarray:
+    def _assembled(self, window: Window, kept: _DecodedCells, scratch_file: ScratchFile) -> np.ndarray:
         out, axis = np.empty(extent(window), self.dtype), self.band_axis
         starts = [range(p.start - p.start % n, p.stop, n) for p, n in zip(window, self.cell, strict=True)]
         for tile in itertools.product(*starts[:axis], [0], *starts[axis + 1 :]):
@@ -91,7 +91,7 @@ class DecodedArray:
                 lock = kept.locks.setdefault(tile, threading.Lock())
             with lock:
                 if missing := [corner for corner in stack if corner not in kept.stored]:
-                    self._decode(missing, room)
+                    self._decode(missing, scratch_file)
                     kept.stored.update(missing)
             for corner in stack:
                 cell = self._window(corner)
@@ -100,21 +100,21 @@ class DecodedArray:
                     for a, b in zip(cell, window, strict=True)
                 )
                 layout = ByteLayout(self._offset(cell), extent(cell), self.dtype)
-                with room.opened() as stream:
+                with scratch_file.opened() as stream:
                     layout.read(stream, _within(shared, cell), part := np.empty(extent(shared), self.dtype))
                 if extent(shared) == out.shape:
                     return part
                 out[_within(shared, window)] = part
         return out
 
-    def _decode(self, corners: list[tuple[int, ...]], room: ScratchFile) -> None:
+    def _decode(self, corners: list[tuple[int, ...]], scratch_file: ScratchFile) -> None:
         """The cells of one tile, in one read."""
         first, last = self._window(corners[0]), self._window(corners[-1])
         window = tuple(slice(a.start, b.stop) for a, b in zip(first, last, strict=True))
         values = self.packed.read(window)
         for cell in map(self._window, corners):
             plain = np.ascontiguousarray(values[_within(cell, window)], self.dtype)
-            room.write(self._offset(cell), plain.reshape(-1).view(np.uint8).data)
+            scratch_file.write(self._offset(cell), plain.reshape(-1).view(np.uint8).data)
 
     def _window(self, corner: tuple[int, ...]) -> Window:
         return tuple(

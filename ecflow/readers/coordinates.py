@@ -5,11 +5,11 @@ import numpy as np
 import xarray as xr
 from affine import Affine
 
-from ecflow.errors import EcflowError
+from ecflow.errors import EcflowError, note_and_warn
 from ecflow.model import geo
 from ecflow.model.cube import PixelSource
 from ecflow.readers.arrays.source import Plane, plane_chunks
-from ecflow.readers.protocol import Scene, note_and_warn
+from ecflow.readers.protocol import Scene
 
 _LON = {"standard_name": "longitude", "units": "degrees_east"}
 _LAT = {"standard_name": "latitude", "units": "degrees_north"}

@@ -10,7 +10,7 @@ from typing import cast
 
 import numpy as np
 
-from ecflow.errors import EcflowError
+from ecflow.errors import EcflowError, note_and_warn
 from ecflow.model import spellings
 from ecflow.model.cube import MAX_BANDS
 from ecflow.model.spellings import attribute, declared_quantity, stated_scale
@@ -18,8 +18,7 @@ from ecflow.readers.arrays.gdal import GdalArray, opened
 from ecflow.readers.arrays.source import CubeSource
 from ecflow.readers.arrays.stored import RawArray, StoredArray
 from ecflow.readers.arrays.unpacked import Inflated
-from ecflow.readers.file import File, decode, reading
-from ecflow.readers.protocol import note_and_warn
+from ecflow.readers.file import File, decode
 
 MAX_HEADER_BYTES = 16 * 2**20
 
@@ -41,7 +40,6 @@ _OTHER_SUFFIXES = re.compile(
     re.IGNORECASE,
 )
 
-MAX_BYTES = 64 * 2**20
 _LISTS = {
     "wavelength": spellings.WAVELENGTH_NAMES,
     "fwhm": spellings.FWHM_NAMES,
@@ -312,15 +310,12 @@ def sidecar_of(binary: File) -> File | None:
 
 def fields_in(sidecar: File, count: int) -> dict[str, str]:
     """For a file of `count` bands. The place is under `geotransform` and `coordinate system string`."""
-    from defusedxml import ElementTree
-
-    with reading(sidecar, "GDAL's metadata"):
-        root = ElementTree.fromstring(sidecar.read_all(MAX_BYTES, "GDAL's metadata"))
+    root = sidecar.read_xml()
     whole = {item.get("key"): item.text for item in root.iterfind("Metadata/MDI")}
     bands: dict[str, dict[str, str | None]] = {}
     for band in root.iterfind("PAMRasterBand"):
-        items = {item.get("key"): item.text for item in band.iterfind("Metadata/MDI")}
-        bands[band.get("band")] = items | {part.tag: part.text for part in band if not len(part)}
+        items = {item.get("key", ""): item.text for item in band.iterfind("Metadata/MDI")}
+        bands[band.get("band", "")] = items | {part.tag: part.text for part in band if not len(part)}
     listed = [bands.get(str(number + 1), {}) for number in range(count if bands else 0)]
 
     def of_bands(names: tuple[str, ...], default: str | None = None) -> str | None:

@@ -10,7 +10,7 @@ import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import IO, Any, Self, TypeVar, cast
+from typing import IO, TYPE_CHECKING, Any, Self, TypeVar, cast
 
 from charset_normalizer import from_bytes
 from fsspec import AbstractFileSystem
@@ -21,9 +21,13 @@ from ecflow.storage.credentials import is_on, without_credentials
 from ecflow.storage.locations import Location, PathOrUrl, StorageOptions, filesystem, is_web, redact
 from ecflow.storage.temporary_keys import forget_keys
 
+if TYPE_CHECKING:
+    from xml.etree.ElementTree import Element
+
 Value = TypeVar("Value")
 
 HEAD_BYTES = 4096
+MAX_XML_BYTES = 64 * 2**20
 _BLOCK_BYTES = 64 * 1024
 _CACHED_BLOCKS = 256
 _PASSING_ERRNOS = {errno.EIO, errno.ESTALE, errno.EAGAIN, errno.EBUSY}
@@ -243,7 +247,7 @@ class File(Location):
         if (copy := self._copy) and all(end <= self.size for _, end in ranges):
             with reading(self), contextlib.suppress(ScratchLost):
                 copy.fill(ranges, self._fetch, self.visit.check)
-                return copy.room.duplicate()
+                return copy.scratch_file.duplicate()
         return None
 
     def planned(self, ranges: Sequence[Range]) -> list[Callable[[], None]]:
@@ -281,6 +285,12 @@ class File(Location):
         if self.size > limit:
             raise EcflowError(f"{self} has {self.size:,} bytes, but {what} may have at most {limit:,}.")
         return self.read(0, self.size)
+
+    def read_xml(self) -> "Element":
+        from defusedxml import ElementTree
+
+        with reading(self, "XML metadata"):
+            return ElementTree.fromstring(self.read_all(MAX_XML_BYTES, "a file of metadata"))
 
     def open(self) -> IO[bytes]:
         """A seekable binary stream."""

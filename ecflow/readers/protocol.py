@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from affine import Affine
 
-from ecflow.errors import EcflowError, warn
+from ecflow.errors import EcflowError
 from ecflow.model.cube import PixelSource
 from ecflow.readers.file import File
 
@@ -17,12 +17,6 @@ class NotAScene(EcflowError):
 
 class NotASpectrum(EcflowError):
     """The file is sound, but only accompanies spectra. Reading a folder skips it."""
-
-
-def note_and_warn(notes: list[str], message: str) -> None:
-    """For an assumption that may well be wrong. A safe one is only noted."""
-    notes.append(message)
-    warn(message)
 
 
 @dataclass

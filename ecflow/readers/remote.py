@@ -42,7 +42,7 @@ POLL_SECONDS = 0.1
 
 
 class ScratchLost(Exception):
-    """The disk has filled, or the room was given up. The source still has the bytes."""
+    """The disk has filled, or the scratch file was closed. The source still has the bytes."""
 
 
 class ScratchFile:
@@ -67,7 +67,7 @@ class ScratchFile:
             return stream.read(end - start)
 
     def duplicate(self) -> IO[bytes]:
-        """A handle to map, which stays good if the room is given up. It shares the position, so never seek it."""
+        """A handle to map, which stays good if the file is closed. It shares the position, so never seek it."""
         with self.opened() as stream:
             return open(os.dup(stream.fileno()), "rb", buffering=0)
 
@@ -124,9 +124,9 @@ class Scratch:
 class LocalCopy:
     """A remote file, filled in as it is read. No block is fetched twice, however many threads want it."""
 
-    def __init__(self, room: ScratchFile) -> None:
-        self.room = room
-        self._state = np.full(-(-room.size // BLOCK_BYTES), _MISSING, np.uint8)
+    def __init__(self, scratch_file: ScratchFile) -> None:
+        self.scratch_file = scratch_file
+        self._state = np.full(-(-scratch_file.size // BLOCK_BYTES), _MISSING, np.uint8)
         self._piece = np.zeros(self._state.size, np.int32)  # counted from 1; 0 where none is planned
         self._changed, self._is_one_piece = threading.Condition(), False
 
@@ -138,7 +138,7 @@ class LocalCopy:
     def plan(self, ranges: Sequence[Range]) -> list[Range]:
         """Cut what will be needed into large pieces. From now on, a read fetches each piece that it touches."""
         if self._is_one_piece:
-            return [(0, self.room.size)]
+            return [(0, self.scratch_file.size)]
         wanted = self._blocks(ranges)
         fewest, most = (size // BLOCK_BYTES for size in PIECE_BYTES)
         step = int(np.clip(wanted.sum() // PIECES + 1, fewest, most))
@@ -154,7 +154,7 @@ class LocalCopy:
 
     def read(self, ranges: Sequence[Range], fetch: Fetch, check: Callable[[], None]) -> list[bytes]:
         self.fill(ranges, fetch, check)
-        return [self.room.read(*part) for part in ranges]
+        return [self.scratch_file.read(*part) for part in ranges]
 
     def fill(self, ranges: Sequence[Range], fetch: Fetch, check: Callable[[], None] | None) -> None:
         """Fetch what is missing. With `check`, also wait for what other threads are fetching."""
@@ -174,7 +174,7 @@ class LocalCopy:
                 for (start, end), content in zip(parts, fetch(parts), strict=True):
                     if len(content) != end - start:
                         raise ConnectionError("the file has become shorter, or the transfer was cut")
-                    self.room.write(start, content)
+                    self.scratch_file.write(start, content)
                 outcome = _HERE
             finally:
                 with self._changed:
@@ -201,7 +201,7 @@ class LocalCopy:
         return touched
 
     def _bytes(self, start: int, stop: int) -> Range:
-        return start * BLOCK_BYTES, min(stop * BLOCK_BYTES, self.room.size)
+        return start * BLOCK_BYTES, min(stop * BLOCK_BYTES, self.scratch_file.size)
 
 
 def _runs(flags: np.ndarray) -> list[Range]:
@@ -232,7 +232,7 @@ class Visit:
         self.remembered: dict[str, dict[str, object]] = defaultdict(dict)
         self.progressed, self.is_over = time.monotonic(), False
         self._copies: dict[str, LocalCopy] = {}
-        self._rooms: list[ScratchFile] = []
+        self._files: list[ScratchFile] = []
         self._lock = threading.RLock()
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -255,23 +255,23 @@ class Visit:
     def close(self) -> None:
         self.is_over = True
         with self._lock:
-            for room in self._rooms:
-                room.close()
+            for scratch_file in self._files:
+                scratch_file.close()
 
     def take(self, size: int) -> ScratchFile | None:
-        """Room that lasts as long as the visit, if there is any."""
+        """A scratch file that lasts as long as the visit, if there is space for it."""
         with self._lock:
-            room = self.scratch.take(size) if self.scratch and not self.is_over else None
-            self._rooms += [room] if room else []
-            return room
+            scratch_file = self.scratch.take(size) if self.scratch and not self.is_over else None
+            self._files += [scratch_file] if scratch_file else []
+            return scratch_file
 
     def copy_of(self, location: str, size: int) -> LocalCopy | None:
         """None for a file that must be streamed."""
         with self._lock:
-            if location not in self._copies and (room := self.take(size)):
-                self._copies[location] = LocalCopy(room)
+            if location not in self._copies and (scratch_file := self.take(size)):
+                self._copies[location] = LocalCopy(scratch_file)
             copy = self._copies.get(location)
-            return copy if copy and copy.room.is_open else None
+            return copy if copy and copy.scratch_file.is_open else None
 
     def note_progress(self) -> None:
         if self.is_over:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from ecflow.errors import EcflowError, warn
+from ecflow.errors import EcflowError, note_and_warn, warn
 from ecflow.model.cube import DIMS, MAX_BANDS, MAX_ZENITH, Scaled, check_size
 from ecflow.model.opening import SceneOptions
 from ecflow.model.scene import Scene, SceneLike
@@ -25,7 +25,7 @@ from ecflow.readers.discovery import (
     side_files_used,
 )
 from ecflow.readers.file import File, reading
-from ecflow.readers.protocol import NotAScene, Reader, note_and_warn
+from ecflow.readers.protocol import NotAScene, Reader
 from ecflow.readers.remote import Scratch
 from ecflow.storage.locations import PathOrUrl, StorageOptions
 

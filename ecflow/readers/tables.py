@@ -2,9 +2,11 @@
 
 import csv
 import io
+import itertools
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import pandas as pd
 
@@ -26,9 +28,49 @@ _SPELLINGS = {
     UNSURE: "unsure unknown maybe ?",
 }
 _VERDICTS = {word: verdict for verdict, words in _SPELLINGS.items() for word in words.split()} | {"": ""}
-_HEADINGS = {"id": "id", "verdict": "verdict", "note": "note", "notes": "note"}
 # The apostrophe that keeps a spreadsheet from running a note as a formula.
 _GUARD = re.compile(r"^'(?=\s*[=+@-])")
+
+
+@dataclass(frozen=True)
+class _HeadedTable:
+    separator: str
+    headings: list[str]  # in lower case, with underscores for spaces
+    rows: dict[int, list[str]]  # by the line on which each ends, and no shorter than the headings
+
+    @classmethod
+    def read(cls, file: File, what: str, needed: set[str], remedy: str, may_be_empty: bool = False) -> Self:
+        """From the first line that has the needed headings. Titles may stand above it."""
+        content = file.read_all(MAX_BYTES, what)
+        if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            raise EcflowError(f"{file} is a workbook. Save it as CSV.")
+        lines = io.StringIO(decode(content), newline=None).readlines()
+        for (number, line), separator in itertools.product(enumerate(lines[:100], 1), _SEPARATORS):
+            cells = line.rstrip(f"{separator} \n").split(separator)
+            headings = [re.sub(r"[\s-]+", "_", cell.strip(' \t"#').lower()) for cell in cells]
+            if needed <= set(headings):
+                return cls(
+                    separator, headings, dict(_rows_after(number, lines, separator, len(headings), file))
+                )
+        if may_be_empty and not "".join(lines).strip():
+            return cls(",", [], {})
+        raise EcflowError(f"{file} {remedy}")
+
+
+def _rows_after(
+    start: int, lines: list[str], separator: str, width: int, file: File
+) -> Iterator[tuple[int, list[str]]]:
+    # The empty line added at the end becomes part of a row only if a quotation mark was left open.
+    reader = csv.reader([*lines[start:], "\n"], delimiter=separator, skipinitialspace=True)
+    try:
+        for row in filter(None, reader):
+            if start + reader.line_num > len(lines):
+                raise csv.Error("a quotation mark is never closed")
+            cells = [cell.strip() for cell in row] + [""] * (width - len(row))
+            if any(cells):
+                yield start + reader.line_num, cells
+    except csv.Error as error:
+        raise EcflowError(f"{file}, line {start + reader.line_num}: {error}. Save it again as CSV.") from None
 
 
 def split_column(path: str) -> tuple[str, str]:
@@ -42,15 +84,8 @@ def read_classes(path: str, storage_options: StorageOptions = None) -> pd.DataFr
     location, column = split_column(path)
     file = File(location, storage_options)
     with reading(file, "table of classes"):
-        if file.size > MAX_BYTES:
-            raise EcflowError(
-                f"{file} is larger than the {MAX_BYTES // 2**20} MB that a table of classes may be."
-            )
-        lines = [
-            line
-            for line in decode(file.read(0, file.size)).splitlines()
-            if not line.startswith(("#", "sep="))
-        ]
+        text = decode(file.read_all(MAX_BYTES, "a table of classes"))
+        lines = [line for line in text.splitlines() if not line.startswith(("#", "sep="))]
         readings = (_class_rows(lines, separator) for separator in _SEPARATORS)
         rows = max(readings, key=lambda rows: (len(rows), rows and len(rows[0])))
     if not rows:
@@ -81,23 +116,19 @@ def _class_rows(lines: list[str], separator: str) -> list[list[str]]:
 def read_winds(path: str, storage_options: StorageOptions = None) -> dict[str, dict[str, float]]:
     """By scene, the values that its row holds. Other columns are ignored."""
     file = File(path, storage_options).require()
-    with reading(file, "table of winds"):
-        lines = decode(file.read_all(MAX_BYTES, "a table of winds")).splitlines()
-        lines = [line for line in lines if line.strip() and not line.startswith(("#", "sep="))] or [""]
-        separator = max(",;\t", key=lines[0].count)
-        headings, *rows = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    headings = [re.sub(r"[\s-]+", "_", heading.strip().lower()) for heading in headings]
-    if not {"scene", "wind_speed"} <= set(headings) or any(
-        headings.count(n) > 1 for n in ("scene", *WIND_COLUMNS)
-    ):
-        raise EcflowError(
-            f"{file} needs one column each of scene and wind_speed (m/s), and may have wind_direction and wind_error."
-        )
+    remedy = (
+        "needs one column each of scene and wind_speed (m/s), and may have wind_direction and wind_error."
+    )
+    table = _HeadedTable.read(file, "a table of winds", {"scene", "wind_speed"}, remedy)
+    if any(table.headings.count(name) > 1 for name in ("scene", *WIND_COLUMNS)):
+        raise EcflowError(f"{file} {remedy}")
     winds: dict[str, dict[str, float]] = {}
-    for row in filter(any, rows):
-        cells = {heading: cell.strip() for heading, cell in zip(headings, row, strict=False)}
-        scene = cells.get("scene", "")
-        if not scene or any(row[len(headings) :]):
+    for row in table.rows.values():
+        if row[0].startswith("#"):
+            continue
+        cells = dict(zip(table.headings, row, strict=False))
+        scene = cells["scene"]
+        if not scene or any(row[len(table.headings) :]):
             raise EcflowError(
                 f"{file} has a row with no scene, or with more cells than headings: {row!r:.200}."
             )
@@ -105,7 +136,7 @@ def read_winds(path: str, storage_options: StorageOptions = None) -> dict[str, d
         for name in WIND_COLUMNS:
             if (text := cells.get(name, "")).lower() not in _NO_VALUE:
                 try:
-                    wind[name] = float(text if separator == "," else text.replace(",", "."))
+                    wind[name] = float(text if table.separator == "," else text.replace(",", "."))
                 except ValueError:
                     raise EcflowError(
                         f"{file}: the {name} of {scene!r} must be a number, not {text!r}."
@@ -122,11 +153,20 @@ class Review(NamedTuple):
 
 def read_reviews(file: File) -> dict[str, Review]:
     """By the object's id."""
-    content = file.read_all(MAX_BYTES, "a table of reviews")
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise EcflowError(f"{file} is a workbook. Save it as CSV.")
+    remedy = "is not a table of reviews. Give it the headings id, verdict and note."
+    table = _HeadedTable.read(file, "a table of reviews", {"id", "verdict"}, remedy, may_be_empty=True)
+    headings = ["note" if heading == "notes" else heading for heading in table.headings]
     reviews: dict[str, Review] = {}
-    for line, cells in _review_rows(decode(content), file):
+    for line, row in table.rows.items():
+        if headings[-1] == "note":
+            # Typed by hand, a note has its commas without quotes around them.
+            last = len(headings) - 1
+            row = [*row[:last], f"{table.separator} ".join(filter(None, row[last:]))]
+        cells = dict(zip(headings, row, strict=False))
+        if (
+            cells["id"].startswith("#") or cells["verdict"].lower() == "verdict"
+        ):  # a comment, or the headings again
+            continue
         name, word = cells["id"].lower(), cells["verdict"]
         if (verdict := _VERDICTS.get(word.casefold())) is None:
             raise EcflowError(
@@ -143,40 +183,3 @@ def read_reviews(file: File) -> dict[str, Review]:
             notes = dict.fromkeys(filter(None, (earlier.note, review.note)))
             reviews[name] = Review(verdict or earlier.verdict, "; ".join(notes))
     return reviews
-
-
-def _review_rows(text: str, file: File) -> Iterator[tuple[int, dict[str, str]]]:
-    """The cells under each heading that we know, with the number of the line on which their row ends."""
-    if not text.strip():
-        return
-    lines = io.StringIO(text, newline=None).readlines()
-    start, separator, headings = _review_header(lines, file)
-    width = max(n for n, heading in enumerate(headings) if heading) + 1
-    body = lines[start + 1 :]
-    # The empty line added at the end becomes part of a row only if a quotation mark was left open.
-    reader = csv.reader([*body, "\n"], delimiter=separator, skipinitialspace=True)
-    try:
-        for row in filter(None, reader):
-            if reader.line_num > len(body):
-                raise csv.Error("a quotation mark is never closed")
-            if headings[width - 1] == "note":
-                # Typed by hand, a note has its commas without quotes around them.
-                row[width - 1 :] = [f"{separator} ".join(filter(None, row[width - 1 :]))]
-            cells = {
-                heading: cell.strip() for heading, cell in zip(headings, row + [""] * width, strict=False)
-            }
-            if not cells["id"].startswith("#") and cells["verdict"].lower() != "verdict":
-                yield start + 1 + reader.line_num, cells
-    except csv.Error as error:
-        raise EcflowError(
-            f"{file}, line {start + 1 + reader.line_num}: {error}. Save it again as CSV."
-        ) from None
-
-
-def _review_header(lines: list[str], file: File) -> tuple[int, str, list[str]]:
-    for number, line in enumerate(lines[:100]):
-        for separator in _SEPARATORS:
-            names = [cell.strip().strip('"#').strip().lower() for cell in line.split(separator)]
-            if {"id", "verdict"} <= set(names):
-                return number, separator, [_HEADINGS.get(name, name) for name in names]
-    raise EcflowError(f"{file} is not a table of reviews. Give it the headings id, verdict and note.")

@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 import xarray as xr
 
-from ecflow.errors import EcflowError, suggest, warn
+from ecflow.errors import EcflowError, note_and_warn, suggest, warn
 from ecflow.model.opening import SpectraOptions
 from ecflow.model.spellings import to_nanometres
 from ecflow.model.targets import gaps_in, unique_names
@@ -19,7 +19,7 @@ from ecflow.model.targets.scale import believed_scales, file_level, levels_of
 from ecflow.readers.discovery import recognise, why_unreadable
 from ecflow.readers.envi_header import header_of
 from ecflow.readers.file import File, decode, reading
-from ecflow.readers.protocol import NotASpectrum, note_and_warn
+from ecflow.readers.protocol import NotASpectrum
 from ecflow.readers.spectra import FileSpectra, Spectrum, binary_formats, is_gap, table, text_formats
 from ecflow.readers.spectra.cells import read_lines
 from ecflow.storage.locations import PathOrUrl, StorageOptions

@@ -1,6 +1,6 @@
 """Vector files: the shapes in one, and the pixels of a scene that they cover."""
 
-import json
+import io
 import tempfile
 from dataclasses import dataclass
 from functools import partial
@@ -196,16 +196,10 @@ def _read_with_gdal(file: File, layer: str | None) -> tuple[np.ndarray, str | No
 
 
 def _read_parquet(file: File) -> tuple[np.ndarray, str | None]:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
+    import geopandas
 
-    table = pq.ParquetFile(pa.BufferReader(file.read_all(MAX_BYTES, "a vector file")))
-    described = json.loads((table.schema_arrow.metadata or {}).get(b"geo", b"{}"))
-    name = described.get("primary_column")
-    if name is None or described["columns"][name]["encoding"] != "WKB":
-        raise EcflowError(
-            f"{file} is not GeoParquet with its shapes as WKB. Save it as that, or as a GeoPackage."
-        )
-    crs = described["columns"][name].get("crs", LON_LAT)
-    wkb = np.array(table.read([name])[name].to_pylist(), object)
-    return wkb, json.dumps(crs) if isinstance(crs, dict) else crs
+    try:
+        table = geopandas.read_parquet(io.BytesIO(file.read_all(MAX_BYTES, "a vector file")))
+    except ValueError:
+        raise EcflowError(f"{file} is not GeoParquet. Save it as that, or as a GeoPackage.") from None
+    return table.geometry.to_wkb().to_numpy(), table.crs and table.crs.to_wkt()

@@ -49,4 +49,4 @@ def test_is_the_best_of_a_fine_grid(case, name, noise):
 def test_without_noise_nothing_changes(case):
     plain, zero = run(case, SIX), run(case, [f"{name}(noise=0)" for name in SIX])
     np.testing.assert_array_equal(plain["score"], zero["score"])
-    assert json.loads(plain.attrs["settings"])["parameters"] == {}
+    assert all(own["noise"] == 0 for own in json.loads(plain.attrs["settings"])["parameters"].values())

@@ -6,6 +6,7 @@ import pytest
 
 from ecflow import EcflowError, EcflowWarning, open_targets
 from ecflow.readers.file import decode
+from ecflow.readers.tables import read_winds
 
 WAVELENGTHS = [400, 650.5, 1000, 1500, 2250]
 VALUES = [[0.125, 0.25, 0.3, 0.45, 0.5], [0.9, 0.825, 0.1, 0.6, 0.05]]
@@ -202,3 +203,8 @@ def test_text_is_decoded_however_it_was_saved(names, encoding):
     for rows in (1, 200):
         text = f"nm,{names}\r\n" + "400,0.5\r\n" * rows
         assert decode(text.encode(encoding)) == text
+
+
+def test_winds_may_have_a_title_and_comments(tmp_path):
+    (tmp_path / "w.csv").write_text("Winds of May\n\nScene;Wind speed;\n# from ERA5\na;3,5;\n")
+    assert read_winds(str(tmp_path / "w.csv")) == {"a": {"wind_speed": 3.5}}

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 import xarray as xr
 
-from ecflow.errors import EcflowError, warn
+from ecflow.errors import EcflowError, note_and_warn
 from ecflow.model.bands import SAME_BAND, Bands, parse_band_ranges
 from ecflow.model.targets import absorption
 from ecflow.model.targets.absorption import Saturation
@@ -66,15 +66,16 @@ class Gases(Targets):
             span = bands.wavelengths[shared].min(), bands.wavelengths[shared].max()
             notes.append(f"The gas is sought in {shared.sum()} bands, {span[0]:.0f}–{span[1]:.0f} nm.")
         if (narrowed := own.sum(axis=1) > shared.sum()).any():
-            notes.append(
+            note_and_warn(
+                notes,
                 f"The gases share only {shared.sum()} bands, which narrows the window of "
-                f"{some(names, narrowed)}. Run them apart to give each its whole window."
+                f"{some(names, narrowed)}. Run them apart to give each its whole window.",
             )
-            warn(notes[-1])
         for name, gas in zip(names, given, strict=True):
             if dropped := _dropped_ranges(gas, bands, shared):
-                notes.append(f"{name} is not sought in {dropped} nm: no usable band of the scene lies there.")
-                warn(notes[-1])
+                note_and_warn(
+                    notes, f"{name} is not sought in {dropped} nm: no usable band of the scene lies there."
+                )
         absorbing = [
             absorption.absorbing_bands(bands.wavelengths, np.where(shared, s, np.nan)) for s in spectra
         ]

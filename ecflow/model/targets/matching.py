@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ecflow.errors import EcflowError, warn
+from ecflow.errors import EcflowError, note_and_warn
 from ecflow.model.atmosphere import marked_gaps
 from ecflow.model.bands import Bands
 from ecflow.model.decoding.spectra import decoded_spectra
@@ -65,9 +65,9 @@ def match_spectra(
     """As `on_bands`, for spectra that are scored together and so must share enough of the usable bands."""
     found = on_bands(given, bands)
     names, spectra, notes = found["target"].values.tolist(), found.values, found.attrs["notes"]
-    kept = _worth_keeping(spectra[:, usable])
+    kept = _share_most_bands(spectra[:, usable])
     if not kept.all():
-        _tell(
+        note_and_warn(
             notes,
             f"Left out {(~kept).sum()} of {kept.size} spectra, which are empty or would cost the others "
             f"most of their bands: {some(names, ~kept)}. Run those on their own.",
@@ -84,11 +84,11 @@ def match_each(
     found = on_bands(given, bands)
     names, spectra, notes = found["target"].values.tolist(), found.values, found.attrs["notes"]
     counts, total = np.isfinite(spectra[:, usable]).sum(axis=1), int(usable.sum())
-    kept = np.nan_to_num(spectra[:, usable]).any(axis=1) & [not _is_tiny(count, total) for count in counts]
+    kept = np.nan_to_num(spectra[:, usable]).any(axis=1) & [not _is_too_few(count, total) for count in counts]
     if not kept.any():
         _check_coverage(names, spectra, usable, bands.wavelengths, notes)
     if not kept.all():
-        _tell(
+        note_and_warn(
             notes,
             f"Left out {some(names, ~kept)}: empty, or covering too few of the scene's {total} usable bands.",
         )
@@ -103,7 +103,7 @@ def match_each(
 
 def decode_sets(given: Sequence[object]) -> list[SpectraSet]:
     """Each of the arrays that a user gave. Spectra without names are numbered."""
-    groups = [_group(part) for part in given]
+    groups = [_decoded_set(part) for part in given]
     total, number = sum(len(group.names) for group in groups), 0
     for group in groups:
         for index, name in enumerate(group.names):
@@ -112,7 +112,7 @@ def decode_sets(given: Sequence[object]) -> list[SpectraSet]:
     return groups
 
 
-def _group(target: object) -> SpectraSet:
+def _decoded_set(target: object) -> SpectraSet:
     found = decoded_spectra(target)
     wavelengths = np.asarray(found["wavelength"], float) if "wavelength" in found.coords else None
     quantities = [kind or None for kind in found["quantity"].values.tolist()]
@@ -166,7 +166,7 @@ def _group_on_bands(group: SpectraSet, bands: Bands, notes: list[str]) -> np.nda
     notes.append(f"Resampled from {source.size} samples to the scene's bands, with Gaussians of {how}.")
     inside = source[(source >= np.nanmin(centres)) & (source <= np.nanmax(centres))]
     if (step := spacing_of(inside if inside.size > 1 else source)) > max(4 * np.nanmedian(widths), 30):
-        _tell(
+        note_and_warn(
             notes,
             f"{some(group.names)} has a sample only every {step:.0f} nm, far coarser than the scene's bands. "
             "The bands between are interpolated; use a finer spectrum if there is one.",
@@ -192,11 +192,11 @@ def _same_bands(source: np.ndarray, centres: np.ndarray) -> np.ndarray | None:
     return np.where(found, nearest, -1) if found.sum() >= min(source.size, centres.size) else None
 
 
-def _is_tiny(shared: int, usable: int) -> bool:
+def _is_too_few(shared: int, usable: int) -> bool:
     return shared < 0.1 * usable or shared < min(5, usable / 2)
 
 
-def _worth_keeping(spectra: np.ndarray) -> np.ndarray:
+def _share_most_bands(spectra: np.ndarray) -> np.ndarray:
     """In a library, the spectra that can be scored together on most of a typical one's bands."""
     kept = np.ones(len(spectra), bool)
     if len(spectra) < LIBRARY_SIZE:
@@ -223,19 +223,14 @@ def _check_coverage(
         worst = [names[index] for index in np.argsort(counts, kind="stable") if counts[index] < total]
         span = f" ({_span(np.asarray(centres)[shared])})" if centres is not None and shared.any() else ""
         fact = f"only {shared.sum()} of the scene's {total} usable bands{span}"
-        if _is_tiny(int(shared.sum()), total):
+        if _is_too_few(int(shared.sum()), total):
             raise EcflowError(
                 f"Because of {some(worst)}, the targets overlap {fact}, which is too few. Use a spectrum "
                 "that covers more, or name the wavelengths that you mean to use with bands (--bands)."
             )
-        _tell(notes, f"Using {fact}: the others are not covered by {some(worst)}.")
+        note_and_warn(notes, f"Using {fact}: the others are not covered by {some(worst)}.")
     if total and (zero := ~spectra[:, shared].any(axis=1)).any():
         raise EcflowError(f"{some(names, zero)} is all zeros in the bands in use. Give a real spectrum.")
-
-
-def _tell(notes: list[str], message: str) -> None:
-    notes.append(message)
-    warn(message)
 
 
 def _span(wavelengths: np.ndarray) -> str:

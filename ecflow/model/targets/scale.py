@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from ecflow.errors import EcflowError, warn
+from ecflow.errors import EcflowError, note_and_warn, warn
 from ecflow.model.atmosphere import lacks_dips_of, may_show_atmosphere, shows_atmosphere
 from ecflow.model.bands import Bands
 from ecflow.model.targets.base import some
@@ -121,14 +121,15 @@ def sources_of(library: Library) -> dict[str, Source]:
 def without_strays(library: Library) -> tuple[Library, list[str]]:
     """Less the few spectra of a large file that are on another scale than the rest, with a note on each file."""
     parts: list[SpectraSet] = []
-    notes = []
+    notes: list[str] = []
     for part in library.parts:
         levels = levels_of(part.values)
         scale = _scale_at(file_level(levels), _SPECTRA_LEVELS)
         odd = _strays(levels, scale) | (levels > 3 * (scale or np.inf))
         if len(levels) >= LIBRARY_SIZE and 0 < odd.mean() < 0.25:
-            notes.append(f"Left out {some(part.names, odd)}: not on the scale of the rest of the library.")
-            warn(notes[-1])
+            note_and_warn(
+                notes, f"Left out {some(part.names, odd)}: not on the scale of the rest of the library."
+            )
             part = part.select(~odd)
         parts.append(part)
     return replace(library, parts=parts), notes

@@ -103,7 +103,7 @@ class _Cursor:
         return np.frombuffer(self.element()[1], f"{self.order}u4").tolist()
 
 
-class _Held:
+class _InMemory:
     """Small values that were met on the way through a compressed stream."""
 
     blocks: tuple[int, ...] | None = None
@@ -153,7 +153,7 @@ def _numeric(cursor: _Cursor, name: str, shape: tuple[int, ...]) -> Variable:
     dtype, shape = np.dtype(cursor.order + _TYPES[kind]), shape[::-1]
     stored: Callable[[], StoredArray]
     if size <= 2**16:
-        stored = functools.partial(_Held, np.frombuffer(cursor.take(size), dtype).reshape(shape))
+        stored = functools.partial(_InMemory, np.frombuffer(cursor.take(size), dtype).reshape(shape))
     elif cursor.packed_at is None:
         stored = functools.partial(RawArray, cursor.file, cursor.position, shape, dtype)
     else:

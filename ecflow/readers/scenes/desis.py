@@ -10,7 +10,7 @@ from ecflow.readers.arrays.source import CubeSource
 from ecflow.readers.file import File
 from ecflow.readers.protocol import Scene
 from ecflow.readers.scenes import gdal
-from ecflow.readers.scenes.enmap import MAX_METADATA_BYTES, NO_DATA
+from ecflow.readers.scenes.enmap import NO_DATA
 
 FORMAT = "DESIS"
 
@@ -28,10 +28,8 @@ def files(file: File) -> list[File]:
 
 
 def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
-    from defusedxml import ElementTree
-
     image, metadata = _parts(file)
-    root = ElementTree.fromstring(metadata.read_all(MAX_METADATA_BYTES, "DESIS's metadata"))
+    root = metadata.read_xml()
     scene = gdal.open_scene(image, None, False)
     stored, bands = scene.pixels, root.findall(".//{*}bandCharacterisation/{*}band")
     assert isinstance(stored, CubeSource)

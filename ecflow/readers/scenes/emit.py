@@ -6,14 +6,14 @@ from typing import cast
 
 import numpy as np
 
-from ecflow.errors import AccessRefused, EcflowError, suggest
+from ecflow.errors import AccessRefused, EcflowError, note_and_warn, suggest
 from ecflow.model import geo
 from ecflow.readers.arrays.source import CubeSource, Flagged
 from ecflow.readers.caching import DecodedFlags
 from ecflow.readers.containers.conventions import Container, generic_layer
 from ecflow.readers.containers.hdf5 import contents, is_hdf5
 from ecflow.readers.file import File, reading
-from ecflow.readers.protocol import Lookup, NotAScene, Scene, note_and_warn
+from ecflow.readers.protocol import Lookup, NotAScene, Scene
 from ecflow.readers.remote import Stalled
 
 FORMAT = "EMIT"

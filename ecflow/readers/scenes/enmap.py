@@ -5,16 +5,15 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from ecflow.errors import EcflowError
+from ecflow.errors import EcflowError, note_and_warn
 from ecflow.model.spellings import degrees
 from ecflow.readers.arrays.source import CubeSource, Flagged
 from ecflow.readers.file import File
-from ecflow.readers.protocol import Scene, note_and_warn
+from ecflow.readers.protocol import Scene
 from ecflow.readers.scenes import envi, gdal
 
 FORMAT = "EnMAP"
 
-MAX_METADATA_BYTES = 64 * 2**20
 NO_DATA = -32768
 
 _PART = re.compile(
@@ -36,10 +35,8 @@ def files(file: File) -> list[File]:
 
 
 def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
-    from defusedxml import ElementTree
-
     image, metadata = _image(file), _metadata(file)[0]
-    root = ElementTree.fromstring(metadata.read_all(MAX_METADATA_BYTES, "EnMAP's metadata"))
+    root = metadata.read_xml()
     scene = (envi if envi.recognises(image) else gdal).open_scene(image, None, False)
     stored = scene.pixels
     assert isinstance(stored, CubeSource)

@@ -3,7 +3,7 @@
 import re
 from typing import cast
 
-from ecflow.errors import EcflowError
+from ecflow.errors import EcflowError, note_and_warn
 from ecflow.model.geo import parse_transform
 from ecflow.model.geo.map_info import fit_affine, parse_map_info
 from ecflow.model.spellings import degrees, iso_time
@@ -11,7 +11,7 @@ from ecflow.readers.arrays.gdal import opened
 from ecflow.readers.arrays.source import CubeSource
 from ecflow.readers.envi_header import Header, binary_of, describes_tiff, header_of, is_header, sidecar_of
 from ecflow.readers.file import File
-from ecflow.readers.protocol import NotAScene, Scene, note_and_warn
+from ecflow.readers.protocol import NotAScene, Scene
 from ecflow.readers.scenes import gdal
 
 FORMAT = "ENVI"

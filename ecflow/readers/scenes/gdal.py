@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ecflow.errors import EcflowError
+from ecflow.errors import EcflowError, note_and_warn
 from ecflow.model.cube import MAX_BANDS
 from ecflow.model.decoding.values import no_data_of
 from ecflow.model.geo.map_info import fit_affine
@@ -23,7 +23,7 @@ from ecflow.readers.arrays.source import CubeSource
 from ecflow.readers.arrays.stored import Stacked
 from ecflow.readers.envi_header import Header, is_header
 from ecflow.readers.file import File
-from ecflow.readers.protocol import Scene, note_and_warn
+from ecflow.readers.protocol import Scene
 
 if TYPE_CHECKING:
     from rasterio import DatasetReader

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ecflow.errors import EcflowError, warn
+from ecflow.errors import EcflowError, note_and_warn, warn
 from ecflow.model.decoding.headings import (
     UNIT,
     WAVELENGTH,
@@ -27,7 +27,7 @@ from ecflow.model.spellings import (
     wavelengths_in_names,
 )
 from ecflow.readers.file import File
-from ecflow.readers.protocol import NotASpectrum, note_and_warn
+from ecflow.readers.protocol import NotASpectrum
 from ecflow.readers.spectra import FileSpectra, Spectrum
 from ecflow.readers.spectra.cells import Grid, filled_onward, parse_lines
 from ecflow.readers.spectra.long_table import LongTable

@@ -5,10 +5,10 @@ import re
 
 import numpy as np
 
-from ecflow.errors import EcflowError
+from ecflow.errors import EcflowError, note_and_warn
 from ecflow.model.spellings import attribute, declared_quantity, stated_scale, wavelength_unit
 from ecflow.readers.file import File
-from ecflow.readers.protocol import NotASpectrum, note_and_warn
+from ecflow.readers.protocol import NotASpectrum
 from ecflow.readers.spectra import FileSpectra, Spectrum
 from ecflow.readers.spectra.cells import Grid, parse_lines, read_lines
 

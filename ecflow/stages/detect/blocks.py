@@ -96,7 +96,7 @@ class Inputs:
     @property
     def token(self) -> str:
         names = [None if array is None else array.name for array in self.arrays]
-        return tokenize(names, self.usable, *([repr(self.gas_masks)] if self.gas_masks else []))
+        return tokenize(names, self.usable, repr(self.gas_masks))
 
     def run_shape(
         self, loading: float = 0.0, shrinkage: float = 0.0, maps: int = 0, precision: str = "float64"
@@ -115,7 +115,7 @@ class Inputs:
 
 @dataclass(frozen=True)
 class Unread:
-    """A block that a task reads when it wants to, if it does."""
+    """A block that has not been read yet. A task that turns out not to need it reads nothing."""
 
     origin: tuple[int, int]
     core: tuple[slice, slice]

@@ -13,7 +13,7 @@ from ecflow.backgrounds.base import Background
 from ecflow.backgrounds.block import Block
 from ecflow.backgrounds.moments import Moments
 from ecflow.backgrounds.sample import sampling_rate
-from ecflow.backgrounds.scan import FirstLook, Rereads, Rescans, Scan, TileStatistics, merged
+from ecflow.backgrounds.scan import BandRescan, FirstLook, Scan, ScreenRescan, TileStatistics, merged
 from ecflow.backgrounds.scene_model import SceneModel, Summary
 from ecflow.backgrounds.screen import Screen
 from ecflow.errors import warn
@@ -108,11 +108,13 @@ def _look(
     return FirstLook(block.bands, None, Scan.of(tile, block, gather), frozenset([tile]), frozenset())
 
 
-def _read_again(unread: Unread, rescans: Rescans) -> Block:
+def _read_again(unread: Unread, rescans: ScreenRescan) -> Block:
     return replace(unread, screen=rescans.screen or unread.screen).read(rescans.candidates)
 
 
-def _rescan(first: int, unread: list[Unread], rescans: Rescans, background: Background | None) -> Scan | None:
+def _rescan(
+    first: int, unread: list[Unread], rescans: ScreenRescan, background: Background | None
+) -> Scan | None:
     total = None
     for tile, waiting in enumerate(unread, first):
         if tile in rescans.tiles:
@@ -121,12 +123,16 @@ def _rescan(first: int, unread: list[Unread], rescans: Rescans, background: Back
     return total
 
 
-def _whole_scan(look: FirstLook, rescans: Rescans, again: Scan | None) -> Scan:
+def _whole_scan(look: FirstLook, rescans: ScreenRescan, again: Scan | None) -> Scan:
     return reduce(Scan.merge, filter(None, (look.scan if rescans.keeps_scan else None, again)))
 
 
 def _repair(
-    first: int, unread: list[Unread], rereads: Rereads, rescans: Rescans, background: Background | None
+    first: int,
+    unread: list[Unread],
+    rereads: BandRescan,
+    rescans: ScreenRescan,
+    background: Background | None,
 ) -> TileStatistics | None:
     total = None
     for tile, waiting in enumerate(unread, first):
@@ -142,7 +148,7 @@ def _repair(
 def _finish(
     scan: Scan,
     repaired: TileStatistics | None,
-    rescans: Rescans,
+    rescans: ScreenRescan,
     asked: np.ndarray,
     wavelengths: np.ndarray | None,
     size: int,

@@ -11,7 +11,7 @@ from ecflow.backgrounds.block import Quality
 from ecflow.backgrounds.projections import Request
 from ecflow.detectors.base import Detector
 from ecflow.detectors.choice import match_request
-from ecflow.errors import warn
+from ecflow.errors import note_and_warn
 from ecflow.model.scene import Scene
 from ecflow.model.targets import Gases, Library, gases
 from ecflow.model.targets.absorption import USUAL_AIR_MASS, air_mass_of
@@ -137,11 +137,11 @@ def gas_request(
         confusers, _ = light.applied(confusers)
     request = match_request(detectors, targets, confusers, scene.bands, usable, options.albedo)
     if options.bands is not None and (dropped := int((usable & ~request.covered).sum())):
-        notes.append(
+        note_and_warn(
+            notes,
             f"{dropped} of the bands asked for lie outside the gas's window, and are not used. To use them, widen the "
-            "window (--gas-window wide)."
+            "window (--gas-window wide).",
         )
-        warn(notes[-1])
     masks = None
     if options.gas_masks:
         zenith = ASSUMED_ZENITH if light.solar is None else light.solar

@@ -11,7 +11,6 @@ import numpy as np
 import xarray as xr
 from dask.tokenize import tokenize
 
-from ecflow.backgrounds.base import FittedBackground
 from ecflow.backgrounds.moments import Moments
 from ecflow.backgrounds.sample import SAMPLE_SIZE, Sample
 from ecflow.backgrounds.scene_model import Summary
@@ -98,15 +97,26 @@ def moment_variables(graph: Graph, holder: Ref, bands: int) -> dict[str, xr.Vari
         return xr.Variable(dims, graph.small_array(name, holder, pick, (bands,) * len(dims), dtype))
 
     return {
-        "mean": variable("mean", _mean, float, "band"),
-        "covariance": variable("covariance", _covariance, float, "band", "band2"),
-        "count": variable("count", _count, np.int64),
+        "mean": variable("mean", partial(_on_all_bands, "mean"), float, "band"),
+        "covariance": variable("covariance", partial(_on_all_bands, "covariance"), float, "band", "band2"),
+        "count": variable("count", partial(_number, "moments.count"), np.int64),
         "band_used": variable("band-used", attrgetter("used"), bool, "band"),
     }
 
 
 def nu_variable(graph: Graph, holder: Ref) -> xr.Variable:
-    return xr.Variable((), graph.small_array("nu", holder, _nu, (), float))
+    return xr.Variable((), graph.small_array("nu", holder, partial(_number, "nu", dtype=float), (), float))
+
+
+def _number(name: str, holder: object, dtype: type = np.int64) -> np.ndarray:
+    return np.array(attrgetter(name)(holder), dtype)
+
+
+def _on_all_bands(name: str, holder: Summary) -> np.ndarray:
+    values = getattr(holder.moments, name)
+    spread = np.full([len(holder.used)] * values.ndim, np.nan)
+    spread[np.ix_(*[holder.used] * values.ndim)] = values
+    return spread
 
 
 def _sample_variables(
@@ -120,26 +130,6 @@ def _sample_variables(
             "sample_pixel", graph.small_array(name, summary, pick, shape[:1], np.int32)
         )
     return variables
-
-
-def _count(holder: Summary) -> np.ndarray:
-    return np.array(holder.moments.count, np.int64)
-
-
-def _nu(holder: Summary | FittedBackground) -> np.ndarray:
-    return np.array(holder.nu, float)
-
-
-def _mean(holder: Summary) -> np.ndarray:
-    mean = np.full(len(holder.used), np.nan)
-    mean[holder.used] = holder.moments.mean
-    return mean
-
-
-def _covariance(holder: Summary) -> np.ndarray:
-    covariance = np.full((len(holder.used),) * 2, np.nan)
-    covariance[np.ix_(holder.used, holder.used)] = holder.moments.covariance
-    return covariance
 
 
 def _sample_pixels(size: int, dtype: np.dtype, summary: Summary) -> np.ndarray:

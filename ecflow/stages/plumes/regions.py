@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy import fft, ndimage, spatial
+from scipy import fft, ndimage
 
-from ecflow.stages.find.components import connected
+from ecflow.stages.find.components import connected, touching
 from ecflow.stages.plumes.maps import Box, Enhancement, GasMaps, robust_spread
 
 # A Gaussian's standard deviations along and across, in pixels, and its direction.
@@ -136,8 +136,8 @@ def find_regions(maps: GasMaps, seed: float) -> list[Region]:
         values.append(significance[significance > 0])
     order = np.argsort(-np.concatenate(values), kind="stable")
     pixels, significance = np.concatenate(places)[order], np.concatenate(values)[order]
-    touching = spatial.KDTree(pixels).query_pairs(1.5, output_type="ndarray")
-    regions = [Region(pixels[own], float(significance[own[0]])) for own in groups(len(pixels), touching)]
+    pairs = np.column_stack(touching(pixels @ [maps.shape[1], 1], maps.shape[1]))
+    regions = [Region(pixels[own], float(significance[own[0]])) for own in groups(len(pixels), pairs)]
     return [Region.joined([region]) for region in regions if region.significance >= seed]
 
 
