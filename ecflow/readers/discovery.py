@@ -120,24 +120,10 @@ def scene_files(path: PathOrUrl, storage_options: StorageOptions = None) -> list
     return [part.location for part in _files(file, recognise(file))]
 
 
-def fingerprint(path: PathOrUrl, storage_options: StorageOptions = None) -> str:
+def fingerprint(path: PathOrUrl | File, storage_options: StorageOptions = None) -> str:
     """Text that changes when any file of the scene does. It equals the scene's `source_fingerprint`."""
-    file = lone_scene(File(path, storage_options))
+    file = lone_scene(path if isinstance(path, File) else File(path, storage_options))
     return fingerprint_of(file, None if is_vector(file) else recognise(file))
-
-
-def revision_of(file: File, reader: Reader | None) -> str:
-    """A suffix for the fingerprint, such as "r2". Empty unless a release has changed how these files are read."""
-    with reading(file):
-        number = reader.revision(file) if reader is not None and hasattr(reader, "revision") else None
-    return f"r{number}" if number else ""
-
-
-def revised_fingerprint(file: File) -> str:
-    """For a workflow's stamps: it also changes with the way that the files are read."""
-    file = lone_scene(file)
-    reader = None if is_vector(file) else recognise(file)
-    return fingerprint_of(file, reader) + revision_of(file, reader)
 
 
 def side_files_used(file: File, reader: Reader) -> list[str]:

@@ -67,8 +67,7 @@ class Reader(Protocol):
 
     It may also have `files(file) -> list[File]`, where a scene is more than the one file, and
     `open_layer(file, variable) -> Scene`, where the format holds two-dimensional arrays. With
-    `open_dilated(file, variable)` it offers a margin around clouds. `revision(file) -> int | None` increases when a
-    release reads different values from the same files, so that older scores are not resumed.
+    `open_dilated(file, variable)` it offers a margin around clouds.
     """
 
     @property

@@ -21,7 +21,6 @@ from ecflow.readers.discovery import (
     fingerprint_of,
     lone_scene,
     reader_for,
-    revision_of,
     side_files_used,
 )
 from ecflow.readers.file import File, reading
@@ -85,7 +84,7 @@ def open_scene(
     )
     fingerprint = fingerprint_of(file, reader)
     scene.pixels.check_unchanged = change_check(file, fingerprint)
-    token = tokenize(file.location, fingerprint + revision_of(file, reader), options)
+    token = tokenize(file.location, fingerprint, options)
     sizes = cube_chunks(scene.pixels, chunks)
     cube = scene.pixels.as_dask(sizes, f"scene-{tokenize(token, sizes)}")
     coordinates = bands | map_coordinates(scene, token, str(file))

@@ -6,7 +6,6 @@ import pytest
 import ecflow
 from ecflow import EcflowError, EcflowWarning, open_scene
 from ecflow.readers.containers.hdf5 import Hdf5Array
-from ecflow.readers.discovery import File, fingerprint, revised_fingerprint
 from tests.archives.products import BRIGHT, CLOUD, MARGIN, NM, SHAPE, write_cube, write_mask
 from tests.readers import products
 from workflows.make_archive import mineral
@@ -57,10 +56,6 @@ def test_a_missing_mask_is_a_warning_in_python_a_command_and_a_workflow(tmp_path
         open_scene(cube)
     assert "clouds are not masked" in cli("detect", cube, "--detectors", "rx", "-o", tmp_path / "s.zarr").err
     assert "clouds are not masked" in cli("run", project.change(scenes=str(cube)).file).err
-    # Scores that the first release made with a dilated mask are made again, and others are not.
-    assert revised_fingerprint(File(cube)) == fingerprint(cube)
-    write_mask(tmp_path, 0, "001")
-    assert revised_fingerprint(File(cube)) != fingerprint(cube)
 
 
 def test_the_mask_is_decoded_once_however_many_tiles_there_are(tmp_path, monkeypatch):

@@ -20,8 +20,6 @@ FORMAT = "EMIT"
 
 NO_DATA = -9999
 RADIANCE_UNITS = "uW/cm^2/SR/nm"
-# Increase this whenever the same files would be masked differently, so that older scores are not resumed.
-MASK_VERSION = 2
 
 _OTHER_PRODUCTS = {
     "mask": "an EMIT mask file, not a cube. Name the radiance or reflectance file, which finds its mask, or "
@@ -54,10 +52,6 @@ def recognises(file: File) -> bool:
 def files(file: File) -> list[File]:
     mask = find_mask(file)
     return [file, mask] if mask else [file]
-
-
-def revision(file: File) -> int | None:
-    return MASK_VERSION if find_mask(file) else None
 
 
 def open_dilated(file: File, variable: str | None) -> Scene:

@@ -12,7 +12,7 @@ from ecflow.model.opening import GasOptions, SceneOptions, SpectraOptions
 from ecflow.model.targets import Library, Solids
 from ecflow.readers import open_scene, open_targets
 from ecflow.readers.caching import decode_once
-from ecflow.readers.discovery import revised_fingerprint
+from ecflow.readers.discovery import fingerprint
 from ecflow.readers.file import File
 from ecflow.readers.gas import gas_target
 from ecflow.readers.remote import Scratch, Visit
@@ -64,10 +64,10 @@ class SharedInputs:
     def fingerprint(self, location: str) -> str:
         file, visit = self.file(location), Visit.joined()
         if not isinstance(visit, SceneVisit):
-            return revised_fingerprint(file)
+            return fingerprint(file)
         if location == visit.entry.location:
             file.with_side_files(visit.entry.side_files)
-        return visit.fingerprint(file, partial(revised_fingerprint, file))
+        return visit.fingerprint(file, partial(fingerprint, file))
 
     def open(self, entry: SceneEntry) -> xr.Dataset:
         if entry.error:
