@@ -160,26 +160,30 @@ def job_row(
 
 def bookkeeping(count: int, folder: str) -> None:
     """The coordinator's own work for that many scenes, with three detections each, and no workers."""
-    from ecflow.workflow.results import tables
-    from ecflow.workflow.results.edits import WrittenTables
-    from ecflow.workflow.results.index import SceneIndex
-    from ecflow.workflow.results.output import Output
-    from ecflow.workflow.results.records import Record, StageRecord
-    from ecflow.workflow.sources.entries import SceneEntry
-    from ecflow.workflow.stages.find import FindStage
+    import pandas as pd
 
-    start, index, rng, table = time.perf_counter(), SceneIndex(), np.random.default_rng(0), FindStage.table
-    index.tables = {"find": table}
-    index.enter((SceneEntry(f"EMIT_{n}", f"s3://bucket/EMIT_{n}.nc") for n in range(count)), lambda _: None)
-    row = dict.fromkeys(table.columns, 1) | {"target": "solid", "detector": "ace", "extrapolated": False}
+    from ecflow.model.detections import COLUMNS
+    from ecflow.workflow.results.index import SceneIndex, with_unique_ids
+    from ecflow.workflow.results.output import Output
+    from ecflow.workflow.results.records import Record
+    from ecflow.workflow.results.reviews import Reviews
+    from ecflow.workflow.results.tables import Tables
+    from ecflow.workflow.sources.entries import SceneEntry
+
+    output = Output(folder)
+    rows = pd.DataFrame(1, range(3), [*COLUMNS]).astype(COLUMNS).assign(pfa=[1e-9, 1e-8, 1e-7]).to_parquet()
+    for number in range(count):
+        output.rows(f"EMIT_{number}", "detections").write_bytes(rows)
+    start = time.perf_counter()
+    entries = (SceneEntry(f"EMIT_{n}", f"s3://bucket/EMIT_{n}.nc") for n in range(count))
+    index = SceneIndex(with_unique_ids(entries, lambda wanting: wanting[0]))
     for entry in index.pending():
-        stages = {"find": StageRecord(rows=[row | {"pfa": pfa} for pfa in sorted(rng.uniform(0, 1e-6, 3))])}
         index.settle(
-            entry, Record(entry.id, entry.location, "done", time="2024-01-01T00:00:00Z", stages=stages)
+            Record(entry.id, entry.location, "done", time="2024-01-01T00:00:00Z", rows={"detections": 3})
         )
-    tables.write_status(index, Output(folder))
-    tables.write_rows(table, index, WrittenTables(Output(folder), None))
-    tables.write_catalog(index, Output(folder))
+    tables = Tables(output, ["detections"], False, None, Reviews(output), None)
+    tables.begin()
+    tables.publish(index, retries=0)
     print(f"{time.perf_counter() - start:.1f} s,{peak_bytes(psutil.Process()) / 1e6:.0f} MB")
 
 

@@ -28,10 +28,16 @@ class ChangedInput(EcflowError):
     """A file changed between its opening and the end of the run that read it."""
 
 
+class Retry(EcflowError):
+    """A fault of one attempt at a scene, which another may not meet."""
+
+
 class EcflowWarning(UserWarning):
     """The run goes on, but the user should know what was assumed or left out."""
 
 
+#: The topic under which a cluster's scheduler keeps each warning with the key of its task.
+TASK_WARNINGS = "ecflow-warnings"
 # A warning points past these, at the user's own line.
 _LIBRARIES = {"ecflow", "dask", "distributed", "xarray", "numpy", "pandas", "toolz", *sys.stdlib_module_names}
 _collected: ContextVar[list[str] | None] = ContextVar("ecflow_warnings", default=None)
@@ -56,11 +62,12 @@ def warn(message: str) -> None:
     distributed = sys.modules.get("distributed")
     if distributed is not None:
         try:
-            distributed.get_worker()
+            worker = distributed.get_worker()
         except ValueError:
             pass
         else:
             distributed.warn(message, EcflowWarning)
+            worker.log_event(TASK_WARNINGS, (str(worker.get_current_task()), message))
             return
     frame = _users_frame()
     module, shown = frame.f_globals.get("__name__", ""), frame.f_globals.setdefault("__warningregistry__", {})

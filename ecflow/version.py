@@ -5,7 +5,7 @@ from typing import Any
 
 from ecflow.errors import EcflowError
 
-__version__ = "1.1.0"
+__version__ = "2.0.0.dev0"
 # The last release that changed the scores of every detector. Tokens and stamps hash it, so raising it makes
 # workflows score every scene again. A change to one detector raises that recipe's version instead.
 ENGINE_VERSION = "1.0.0"
@@ -13,13 +13,13 @@ ENGINE_VERSION = "1.0.0"
 SCORES_FORMAT = 2
 BACKGROUND_FORMAT = 2
 CUBE_FORMAT = 2
+OBJECTS_FORMAT = 1
 
 
 def check_format(attrs: Mapping[Any, Any], subject: str) -> None:
-    """Refuse scores, statistics or a cube in a format that this release does not know."""
-    newest = {"scores": SCORES_FORMAT, "cube": CUBE_FORMAT}.get(
-        str(attrs.get("ecflow_format")), BACKGROUND_FORMAT
-    )
+    """Refuse scores, statistics, a cube or objects in a format that this release does not know."""
+    formats = {"scores": SCORES_FORMAT, "cube": CUBE_FORMAT, "objects": OBJECTS_FORMAT}
+    newest = formats.get(str(attrs.get("ecflow_format")), BACKGROUND_FORMAT)
     found = attrs.get("ecflow_format_version", newest)
     if found not in range(1, newest + 1):
         raise EcflowError(

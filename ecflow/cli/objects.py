@@ -11,11 +11,10 @@ ROWS_SHOWN, LONGEST_NAME = 10, 32
 _PLUME_UNITS = {"peak": "ppm·m", "mass": "kg", "length": "m", "rate": "kg/h", "rate_error": "kg/h"}
 
 
-def print_objects(table: pd.DataFrame, total: int | None = None) -> None:
-    """`table` may hold only the first of `total` rows."""
+def print_objects(table: pd.DataFrame) -> None:
     listed = table[table["reason"].fillna("") == ""] if "reason" in table else table
-    count = len(listed) if total is None else total
-    rejected = f", and rejected {len(table) - len(listed):,}" if "reason" in table and total is None else ""
+    count = len(listed)
+    rejected = f", and rejected {len(table) - len(listed):,}" if "reason" in table else ""
     noun = "plume" if "peak" in table else "object"
     print(f"Found {count:,} {noun}{'s' * (count != 1)}{rejected}")
     if listed.empty:

@@ -27,7 +27,7 @@ def computing(scheduler: str | None = None, resumable: bool = False) -> Iterator
 
 
 def _on_cluster(address: str, resumable: bool) -> contextlib.AbstractContextManager["Client"]:
-    from ecflow.graph.schedulers import connect, joined
+    from ecflow.graph.cluster import connect, joined
 
     again = "run this command again" + " with --resume, which keeps what is done" * resumable
     shown = redact(address)
@@ -41,8 +41,9 @@ def _bar_for_threads() -> contextlib.AbstractContextManager[object]:
 
 
 def _bar_for_cluster(client: "Client") -> contextlib.AbstractContextManager[object]:
-    import dask
     from distributed import progress
+
+    from ecflow.graph.schedulers import Scheduler, computing_with
 
     def get(graph: object, keys: object, **options: object) -> object:
         futures = client.get(graph, keys, sync=False, **options)
@@ -51,4 +52,4 @@ def _bar_for_cluster(client: "Client") -> contextlib.AbstractContextManager[obje
             print()
         return client.gather(futures)
 
-    return dask.config.set(scheduler=get)
+    return computing_with(Scheduler(get, client))

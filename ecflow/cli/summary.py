@@ -14,14 +14,13 @@ def printable(text: object) -> str:
 
 
 def print_summary(scores: xr.Dataset, store: str, seconds: float) -> None:
-    import dask
-
     from ecflow.backgrounds.block import Quality
+    from ecflow.graph.tasks import compute
     from ecflow.stages.find.histogram import best_pixels
     from ecflow.storage.locations import redact
 
     flags, fallbacks = scores["quality"].data, int(Quality.THIN_BACKGROUND | Quality.SINGULAR_BACKGROUND)
-    skipped, fallen, used, nu = dask.compute(
+    skipped, fallen, used, nu = compute(
         (flags | fallbacks != fallbacks).sum(),
         (flags & fallbacks != 0).sum(),
         scores["band_used"].data.sum(),

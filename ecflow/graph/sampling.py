@@ -6,19 +6,21 @@ from collections.abc import Sequence
 import dask.array as da
 import numpy as np
 
+from ecflow.graph.schedulers import computed
 from ecflow.graph.tasks import Graph, Region, edges_of
 from ecflow.graph.tiling import Tile
 from ecflow.graph.windows import overlaps, source_of
 from ecflow.model.cube import PixelSource, plain_array
 
 
-def read_windows(cube: da.Array, windows: Sequence[Tile]) -> list[np.ndarray]:
-    """All bands of each window. Of a file's tile, only the box around the parts that are wanted is read."""
+def read_windows(cube: da.Array, windows: Sequence[Tile], bands: slice | None = None) -> list[np.ndarray]:
+    """Each window, by default in all bands. Of a file's tile, only the box around the parts that are wanted is read."""
     graph, source, edges = Graph(), source_of(cube), edges_of(cube.chunks)
+    bands = bands or slice(0, cube.shape[2])
     # By chunk: the number of a window, and their overlap within the chunk and within the window.
     wanted: dict[tuple[int, ...], list[tuple[int, Region, Region]]] = {}
     for number, window in enumerate(windows):
-        for parts in itertools.product(*map(overlaps, edges, (*window, slice(0, cube.shape[2])))):
+        for parts in itertools.product(*map(overlaps, edges, (*window, bands))):
             index, inside, destination = zip(*parts, strict=True)
             wanted.setdefault(index, []).append((number, inside, destination))
     reads, file = [], graph.constant("source", source)
@@ -28,7 +30,9 @@ def read_windows(cube: da.Array, windows: Sequence[Tile]) -> list[np.ndarray]:
         task = (_cut_out, graph.chunk(cube, index)) if source is None else (_read_pieces, file, corner)
         reads.append(graph.add("read-windows", tile, *task, insides))
     dtype = np.result_type(cube.dtype, np.float32)  # a masked pixel is read as NaN
-    found = [np.empty((y.stop - y.start, x.stop - x.start, cube.shape[2]), dtype) for y, x in windows]
+    found = [
+        np.empty((y.stop - y.start, x.stop - x.start, bands.stop - bands.start), dtype) for y, x in windows
+    ]
     for pieces, values in zip(wanted.values(), graph.gather(reads), strict=True):
         for (number, _, destination), piece in zip(pieces, values, strict=True):
             found[number][destination] = piece
@@ -41,7 +45,7 @@ def read_thinned(cube: da.Array, step: int, bands: list[int]) -> np.ndarray:
     if source is None:
         # Each block is copied, or its view would keep the whole chunk alive.
         thinned = cube[::step, ::step][..., bands].map_blocks(np.array, dtype=cube.dtype)
-        return thinned.astype(np.float32).compute()
+        return np.asarray(computed(thinned.astype(np.float32)))
     rows, columns = (_thinned(edges, step) for edges in edges_of(cube.chunks[:2]))
     graph = Graph()
     file, tiles = graph.constant("source", source), itertools.product(rows, columns)

@@ -1,157 +1,87 @@
-"""Where a scene's own graph is computed: in the thread that took the scene, or over the whole cluster."""
+"""Which dask scheduler computes ecflow's graphs.
+
+Each thread of a workflow has a scene of its own, and dask's default scheduler is one for the whole process. So the
+choice is kept for each thread, and every computation passes it to dask as `scheduler=`.
+"""
 
 import contextlib
-import copy
-import logging
-import os
-import threading
+import ctypes
+import sys
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import CancelledError
 from contextvars import ContextVar
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
 
-import dask
 import dask.local
 import dask.threaded
-import distributed
 from dask.base import get_scheduler
 from dask.typing import Key
-from distributed.comm import CommClosedError
 
-from ecflow.errors import EcflowError
+if TYPE_CHECKING:
+    from distributed import Client
 
-Get = Callable[..., object]
-Check = Callable[[], None]
-
-_POLL_SECONDS = 0.2
-_CLIENT_LOGGERS = ("distributed", "distributed.client", "tornado", "asyncio")
+Collection = TypeVar("Collection")
+Check = Callable[[], None]  # stops the work by raising
 
 
-class _Router:
-    """dask's choice of scheduler is process-wide, but each thread of a worker has a scene of its own."""
-
-    def __init__(self) -> None:
-        self._chosen: ContextVar[Get | None] = ContextVar("ecflow_scheduler", default=None)
-        self._guard, self._users = threading.Lock(), 0
-        self._usual: str | Get | None = None
-
-    def __call__(self, graph: object, keys: object, **options: object) -> object:
-        return self.in_this_thread(graph, keys, **options)
-
-    @property
-    def in_this_thread(self) -> Get:
-        return self._chosen.get() or self._for_others()
-
-    def _for_others(self) -> Get:
-        if self._usual is not None:
-            return get_scheduler(scheduler=self._usual)
-        try:
-            return distributed.get_client().get
-        except ValueError:
-            return dask.threaded.get
-
-    @contextlib.contextmanager
-    def choose(self, get: Get) -> Iterator[None]:
-        with self._guard:
-            if not self._users:
-                self._usual = dask.config.get("scheduler", None)
-                self._setting = dask.config.set(scheduler=self)
-            self._users += 1
-        token = self._chosen.set(get)
-        try:
-            yield
-        finally:
-            self._chosen.reset(token)
-            with self._guard:
-                self._users -= 1
-                if not self._users:
-                    self._setting.__exit__(None, None, None)
+@dataclass(frozen=True)
+class Scheduler:
+    get: Callable[..., object] | None  # None leaves the choice to dask
+    client: "Client | None" = None  # if the tasks run on a cluster
 
 
-_router = _Router()
-
-
-def connect(address: str, shown: str, seconds: float, set_as_default: bool = False) -> distributed.Client:
-    """`shown` is the address without its secrets."""
-    try:
-        return distributed.Client(address, timeout=seconds, set_as_default=set_as_default)
-    except (OSError, ValueError) as error:
-        raise EcflowError(
-            f"No dask scheduler answers at {shown}. Start one, or give its address as tcp://HOST:PORT."
-        ) from error
+_chosen: ContextVar[Scheduler | None] = ContextVar("ecflow_scheduler", default=None)
 
 
 @contextlib.contextmanager
-def joined(client: distributed.Client, address: str, again: str) -> Iterator[distributed.Client]:
-    """Use the client of another's cluster, and close it. Losing the cluster is one error, which ends in `again`."""
-    with _quiet_client(), client:
-        try:
-            yield client
-        except EcflowError:
-            raise
-        except distributed.KilledWorker as error:
-            raise EcflowError(
-                f"The workers at {address} died each time that they ran one task. Give them more memory or "
-                f"walltime, and {again}."
-            ) from error
-        except Exception as error:
-            # A call may fail before the client notices, or the client may have found a restarted scheduler.
-            was_cut_off = any(
-                isinstance(e, CancelledError | CommClosedError) for e in (error, error.__cause__)
-            )
-            if client.status == "running" and not was_cut_off:
-                raise
-            raise EcflowError(
-                f"The dask scheduler at {address} was lost. Once it is back, {again}."
-            ) from error
-
-
-@contextlib.contextmanager
-def _quiet_client() -> Iterator[None]:
-    """dask logs a traceback for each connection that it loses."""
-    names = () if os.environ.get("ECFLOW_TRACEBACK") else _CLIENT_LOGGERS
-    levels = {logger: logger.level for logger in map(logging.getLogger, names)}
-    for logger in levels:
-        logger.setLevel(logging.CRITICAL + 1)
+def computing_with(scheduler: Scheduler) -> Iterator[None]:
+    token = _chosen.set(scheduler)
     try:
         yield
     finally:
-        for logger, level in levels.items():
-            logger.setLevel(level)
+        _chosen.reset(token)
 
 
-def in_this_thread(check: Check) -> contextlib.AbstractContextManager[None]:
-    """`check` is called before each task, and stops the work by raising."""
+def current_scheduler() -> Scheduler:
+    """The one chosen for this thread, or else the user's."""
+    if chosen := _chosen.get():
+        return chosen
+    if "distributed" in sys.modules:
+        owner = getattr(get_scheduler(), "__self__", None)
+        return Scheduler(None, owner if isinstance(owner, sys.modules["distributed"].Client) else None)
+    # Left to choose, dask would import `distributed`, which takes longer than a small scene does.
+    is_configured = {"scheduler", "scheduler-address", "scheduler_address"} & set(dask.config.config)
+    return Scheduler(None if is_configured else dask.threaded.get)
+
+
+def computed(collection: Collection) -> Collection:
+    """A dask or xarray object in memory. Anything else comes back as it is."""
+    if not dask.is_dask_collection(collection):
+        return collection
+    return collection.compute(scheduler=current_scheduler().get)  # type: ignore[attr-defined]
+
+
+def here(graph: Mapping[Key, object], keys: list[Key], **options: Any) -> object:
+    """Computes in this thread. Asked for by its name, this scheduler would make dask import `distributed`."""
+    return dask.local.get_sync(graph, keys, **options)
+
+
+def in_threads(count: int = 1, check: Check = lambda: None) -> Scheduler:
+    """With a count of 1, in the calling thread. `check` is called before each task."""
 
     def get(graph: Mapping[Key, object], keys: list[Key], **_: object) -> object:
-        before_each_task = (None, None, lambda *_: check(), None, None)
-        return dask.local.get_sync(graph, keys, callbacks=[before_each_task])
+        callbacks = [(None, None, lambda *_: check(), None, None)]
+        if count == 1:
+            return here(graph, keys, callbacks=callbacks)
+        return dask.threaded.get(graph, keys, num_workers=count, callbacks=callbacks)
 
-    return _router.choose(get)
+    return Scheduler(get)
 
 
-@contextlib.contextmanager
-def over_the_cluster(check: Check) -> Iterator[None]:
-    """Hand the graph to the scheduler, from a worker. Each task reads its own tile, and writes it."""
-    worker = distributed.get_worker()
-    # Under TLS, a worker has only the certificate of its own role.
-    security: Any = copy.copy(worker.security)
-    security.tls_client_cert, security.tls_client_key = security.tls_worker_cert, security.tls_worker_key
-    # Not the worker's shared client: closing this one withdraws the tasks, and it leaves dask's settings alone.
-    with distributed.Client(worker.scheduler.address, security=security, set_as_default=False) as client:
-        client.unsubscribe_topic("warn")
-        # A scene's later stages come here again, in a thread that has already left the pool.
-        with contextlib.suppress(KeyError):
-            distributed.secede()
+_malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 
-        def get(graph: Mapping[Key, object], keys: list[Key], **_: object) -> object:
-            futures = client.get(graph, keys, sync=False)
-            for future in distributed.futures_of(futures):
-                while not future.done():
-                    check()
-                    with contextlib.suppress(TimeoutError):
-                        future.exception(timeout=_POLL_SECONDS)
-            return client.gather(futures)
 
-        with _router.choose(get):
-            yield
+def release_freed_memory() -> None:
+    """For the gaps between passes: glibc keeps what a thread frees, and the next pass may run on other threads."""
+    if _malloc_trim:
+        _malloc_trim(ctypes.c_size_t(0))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import dask.array as da
 import numpy as np
 
-from ecflow.graph.client import scheduling_client
+from ecflow.graph.schedulers import current_scheduler
 from ecflow.graph.tasks import Region, regions
 
 if TYPE_CHECKING:
@@ -44,11 +44,12 @@ def stage(arrays: Sequence[da.Array | np.ndarray], folder: Path) -> list[Staged 
         staged.append(file if isinstance(array, da.Array) else array)
     if not lazy:
         return staged
-    client = scheduling_client()
-    if client is None:
-        da.store([array for array, _ in lazy], [file for _, file in lazy], lock=False)  # type: ignore[misc]
+    scheduler = current_scheduler()
+    if scheduler.client:
+        _gather_into(scheduler.client, lazy)
     else:
-        _gather_into(client, lazy)
+        sources, files = map(list, zip(*lazy, strict=True))
+        da.store(sources, files, lock=False, scheduler=scheduler.get)
     return staged
 
 

@@ -16,7 +16,7 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.typing import Key
 from numpy.typing import ArrayLike, DTypeLike
 
-from ecflow.graph.batches import FAN_IN, tiles_a_task
+from ecflow.graph.schedulers import computed, current_scheduler
 
 T = TypeVar("T")
 # As an argument of a task, a Ref becomes another task's result, and a Call is worked out on the spot.
@@ -26,6 +26,20 @@ Region = tuple[slice, ...]
 Chunks = tuple[tuple[int, ...], ...]
 
 _LAYER_PREFIX = "ecflow-"
+FAN_IN = 4
+# A pass keeps at least this many tasks, and this many for each of the cluster's threads.
+FEWEST_TASKS = 1024
+TASKS_A_THREAD = 4
+
+
+def tiles_a_task(tiles: int) -> int:
+    """So that a giant scene does not swamp the scheduler. A power of `FAN_IN` keeps the order of the sums."""
+    client = current_scheduler().client if tiles >= FAN_IN * FEWEST_TASKS else None
+    threads = sum(client.nthreads().values()) if client else 1
+    batch = 1
+    while tiles >= FAN_IN * batch * max(FEWEST_TASKS, TASKS_A_THREAD * threads):
+        batch *= FAN_IN
+    return batch
 
 
 def call(function: Callable[..., object], *arguments: object) -> Call:
@@ -64,7 +78,7 @@ class Lazy(Generic[T]):
     delayed: Delayed
 
     def compute(self) -> T:
-        return self.delayed.compute()
+        return computed(self.delayed)  # type: ignore[return-value]
 
 
 class Graph:

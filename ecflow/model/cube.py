@@ -34,6 +34,10 @@ class PixelSource(ABC):
     def read(self, rows: slice, columns: slice, bands: slice) -> np.ndarray:
         """Physical values on (y, x, band) in any memory order, NaN for no data. Slices have step 1."""
 
+    def as_stored(self) -> "PixelSource":
+        """Without the masks and scales that a user may choose."""
+        return self
+
     def as_dask(self, chunks: tuple[int | tuple[int, ...], ...], name: str) -> "da.Array":
         """The lazy cube, in whose graph the engine can find this source. `name` must change with the values."""
         import dask.array as da  # loads SciPy, which `ecflow --help` must not
@@ -64,6 +68,9 @@ class Scaled(PixelSource):
         )
         # How the file is laid out, for those who choose chunks.
         self.blocks, self.axes = getattr(source, "blocks", None), getattr(source, "axes", "yxb")
+
+    def as_stored(self) -> PixelSource:
+        return self.source.as_stored()
 
     def read(self, rows: slice, columns: slice, bands: slice) -> np.ndarray:
         stored = self.source.read(rows, columns, bands)

@@ -1,138 +1,185 @@
-"""The table of objects that `find` gives: its columns, their types, and the calibration that goes with it."""
+"""What a search found in one scene: the table, each object's pixels and evidence, and the facts of the search."""
 
 import hashlib
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TypedDict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 import shapely
+import xarray as xr
 
 from ecflow.errors import EcflowError
-from ecflow.model.result import LAYERS, Result
+from ecflow.model.detections import lies_within
+from ecflow.model.geo import is_georeferenced, locate
+from ecflow.model.geo.outlines import outline_in_pixels, outlines, pixel_outlines, positions_within
 
-# Every table has these, in this order.
-COLUMNS: dict[str, type] = {
-    **dict.fromkeys(("target", "detector"), str),
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+
+GEOMETRY = "geometry"
+LON_LAT = "EPSG:4326"
+# Every table begins with these. Its own measures follow, and then `geometry` and `reason`.
+FIRST_COLUMNS: dict[str, type] = {
+    **dict.fromkeys(("id", "target"), str),
     **dict.fromkeys(("row", "col"), np.int64),
     **dict.fromkeys(("x", "y", "lon", "lat"), np.float64),
     "pixels": np.int64,
-    "score": np.float32,
-    "pfa": np.float64,
-    **dict.fromkeys(("alpha", "beta"), np.float32),
-    "extrapolated": np.bool_,
 }
-# A result's other layers follow, where it has them. A member is listed by its name.
-COLUMN_TYPES = COLUMNS | {name: layer.dtype for name, layer in LAYERS.items()} | {"member": str}
-
-GEOMETRY = "geometry"
-# The columns of `identify`. `geometry` holds shapely outlines.
-IDENTIFIED_COLUMNS: dict[str, type] = {
-    **dict.fromkeys(("id", "target"), str),
-    **{name: COLUMNS[name] for name in ("row", "col", "x", "y", "lon", "lat", "pixels")},
-    **dict.fromkeys(("fraction", "fraction_error", "fit", "evidence"), np.float32),
-    "runner_up": str,
-    "margin": np.float32,
-    "spectrum": str,
-    **{name: COLUMNS[name] for name in ("score", "pfa")},
-    "geometry": object,
-}
+_LINK = "search"  # the key in a table's attrs that leads back to its `Objects`
 
 
-def object_id(scene: str, material: str, row: int, col: int) -> str:
-    """The same whenever the scene is searched. The letter keeps a spreadsheet from taking it for a number."""
-    return (
-        "o" + hashlib.sha256(f"{scene}\0{material}\0{row}\0{col}".encode(errors="replace")).hexdigest()[:15]
-    )
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """Of one object. Its spectra are on the bands of the `Facts`, with NaN in those that were not used."""
+
+    positions: np.ndarray  # of its pixels: row × width + column
+    fractions: np.ndarray  # of each of those pixels; for a gas, the enhancement in ppm·m
+    pixel: np.ndarray | None = None  # the peak pixel; for a gas, the plume over its surroundings
+    ground: np.ndarray | None = None  # what lies under the material, as fitted
+    spectrum: np.ndarray | None = None  # the material's, from the library
+    model: np.ndarray | None = None  # what the fit makes of the pixel
+    runner_up: np.ndarray | None = None  # the runner-up's spectrum
+    runner_up_model: np.ndarray | None = None
+    chip: bytes = b""  # a PNG of the scene around the peak
+    chip_corner: tuple[int, int] = (0, 0)  # its first row and column
 
 
-def is_listed(table: object) -> bool:
-    """Whether a user's table is one of objects or plumes, and not of `find`'s detections."""
-    return isinstance(table, pd.DataFrame) and "fit" in table and "detector" not in table
+@dataclass(frozen=True)
+class Facts:
+    """Of the search of one scene. All are plain JSON."""
 
-
-def check_identified(table: pd.DataFrame, result: Result) -> None:
-    """Refuse a table that cannot have come from `identify` on this result."""
-    if missing := {"target", "row", "col", "fraction", "fit", "runner_up", "spectrum"} - set(table):
-        raise EcflowError(
-            f"The objects lack the columns {', '.join(sorted(missing))}. Give identify's table."
-        )
-    if not (set(table["spectrum"]) <= set(result.targets) and _lies_within(table, result)):
-        raise EcflowError("The objects name pixels or spectra that this result lacks. Run identify on it.")
-
-
-def split_rejected(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The rows that are listed, and those that have a `reason` not to be."""
-    has_reason = table["reason"].fillna("") != "" if "reason" in table else np.zeros(len(table), bool)
-    return table[~has_reason], table[has_reason]
-
-
-def _lies_within(table: pd.DataFrame, result: Result) -> bool:
-    height, width = result.shape
-    return bool(table["row"].between(0, height - 1).all() and table["col"].between(0, width - 1).all())
-
-
-def outlines_in(table: pd.DataFrame) -> np.ndarray | None:
-    """Its `geometry` as shapely's, from those or from the WKB of a Parquet file. None if it holds anything else."""
-    if GEOMETRY not in table:
-        return None
-    values = table[GEOMETRY].to_numpy(object, copy=True)
-    values[table[GEOMETRY].isna().to_numpy()] = None
-    if shapely.is_valid_input(values).all():
-        return values
-    if all(isinstance(value, bytes | None) for value in values):
-        shapes = shapely.from_wkb(values, on_invalid="ignore")
-        return shapes if (pd.isna(shapes) == pd.isna(values)).all() else None
-    return None
-
-
-class MapCalibration(TypedDict):
-    """The threshold of one score map. None stands for what could not be calibrated."""
-
-    detector: str
-    target: str
-    pixels: int
-    threshold: float | None
-    pfa: float | None
-    expected_false_alarms: float | None
-    extrapolated: bool
+    scene: str  # from which the ids are made
+    shape: tuple[int, int]
+    is_gas: bool = False
+    wavelengths: list[float] | None = None
+    # For each material, the fraction of a pixel from which it would be listed; None if it never would.
+    smallest_fractions: Mapping[str, float | None] | None = None
+    mismatch: Mapping[str, Any] | None = None  # why the scores are wrong, if they are
+    options: Mapping[str, Any] = field(default_factory=dict)  # those of the list that are not the default
+    picture: str = ""  # the scene in colour, thinned, as WebP in base64
+    caption: str = ""
 
 
 @dataclass(frozen=True, eq=False)
 class Objects:
-    """A typed view of the DataFrame, which has a row for each object, best first."""
-
-    table: pd.DataFrame
-
-    @classmethod
-    def of(cls, table: object, result: Result) -> "Objects":
-        """From a user's table. One that cannot have come from this result is refused."""
-        if not isinstance(table, pd.DataFrame) or not {"target", "detector", "row", "col"} <= set(table):
-            raise EcflowError(
-                "detections must be a table from identify, or from find with its target, detector, row and col."
-            )
-        named = set(table["detector"]) <= set(result.detectors) and set(table["target"]) <= set(
-            result.targets
-        )
-        if not (named and _lies_within(table, result)):
-            raise EcflowError(
-                "The detections name pixels, detectors or targets that this result lacks. Run find on it."
-            )
-        return cls(table)
+    rows: "GeoDataFrame"  # best first, and last those that have a `reason` not to be listed
+    evidence: Mapping[str, Evidence]  # by id
+    facts: Facts
 
     @classmethod
-    def from_columns(cls, columns: Mapping[str, np.ndarray], **attrs: object) -> "Objects":
-        """With the declared order and types. One of `COLUMNS` that is not given is NaN."""
-        missing = np.full(len(columns["row"]), np.nan)
-        kinds = {name: kind for name, kind in COLUMN_TYPES.items() if name in COLUMNS or name in columns}
-        table = pd.DataFrame(
-            {name: pd.Series(columns.get(name, missing), dtype=kinds[name]) for name in kinds}
-        )
-        table.attrs = attrs
-        return cls(table)
+    def found(
+        cls, grid: xr.Dataset, columns: pd.DataFrame, evidence: Sequence[Evidence], facts: Facts
+    ) -> Self:
+        """`columns` has `target`, `row`, `col` and `reason`, and the measures in their order and types."""
+        from geopandas import GeoDataFrame
+
+        columns = columns.reset_index(drop=True)
+        ids = [object_id(facts.scene, *key) for key in columns[["target", "row", "col"]].to_numpy()]
+        x, y, lon, lat = locate(grid, columns["row"].to_numpy(int), columns["col"].to_numpy(int))
+        table = columns.assign(id=ids, x=x, y=y, lon=lon, lat=lat)
+        table["pixels"] = [len(own.positions) for own in evidence]
+        table[GEOMETRY] = outlines(grid, [own.positions for own in evidence])
+        measures = [name for name in columns if name not in (*FIRST_COLUMNS, "reason")]
+        table = table[[*FIRST_COLUMNS, *measures, GEOMETRY, "reason"]].astype(FIRST_COLUMNS | {"reason": str})
+        rows = GeoDataFrame(table, crs=LON_LAT if is_georeferenced(grid) else None)
+        return cls(rows, dict(zip(ids, evidence, strict=True)), facts)
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, grid: xr.Dataset) -> "Objects":
+        """From a user's table, however it was filtered. One that was read from a file has only its pixels."""
+        if missing := {"id", "target", "row", "col"} - set(table):
+            raise EcflowError(
+                f"The objects lack the columns {', '.join(sorted(missing))}. Give a search's table."
+            )
+        shape = grid.sizes["y"], grid.sizes["x"]
+        if not lies_within(table, shape):
+            raise EcflowError("The objects lie outside this scene. Give those that were found in it.")
+        rows = with_geometry(table)
+        rows["reason"] = rows["reason"].fillna("") if "reason" in rows else ""
+        whole = getattr(table.attrs.get(_LINK), "objects", None)
+        if whole and whole.facts.shape == shape and set(rows["id"]) <= whole.evidence.keys():
+            return replace(whole, rows=rows)
+        shapes = pixel_outlines(grid, rows.geometry.to_numpy(), rows[["col", "row"]].to_numpy(int))
+        pixels = (positions_within(outline, shape[1]) for outline in shapes)
+        evidence = (Evidence(own, np.full(len(own), np.nan)) for own in pixels)
+        return cls(rows, dict(zip(rows["id"], evidence, strict=True)), Facts("", shape, "peak" in rows))
 
     @property
-    def calibration(self) -> list[MapCalibration]:
-        """Empty for a table that was read back from a file."""
-        return self.table.attrs.get("calibration") or []
+    def listed(self) -> "GeoDataFrame":
+        return self.rows[self.rows["reason"] == ""]
+
+    @property
+    def rejected(self) -> "GeoDataFrame":
+        return self.rows[self.rows["reason"] != ""]
+
+    def table(self, rejected: bool = False) -> "GeoDataFrame":
+        """As users get it."""
+        table = self.rows.copy() if rejected else self.listed.drop(columns="reason")
+        table.attrs = {_LINK: _Shared({"scene": self.facts.scene}, self)}
+        if self.facts.smallest_fractions is not None:
+            table.attrs["smallest_fractions"] = _Shared(self.facts.smallest_fractions)
+        if self.facts.mismatch:
+            table.attrs["mismatch"] = self.facts.mismatch
+        return table
+
+    def outlines_in_pixels(self, ids: Sequence[str]) -> np.ndarray:
+        width = self.facts.shape[1]
+        return np.array([outline_in_pixels(self.evidence[name].positions, width) for name in ids], object)
+
+
+class _Shared(dict):
+    """A value for `attrs`, which pandas would copy at every step, and saves with a table as JSON."""
+
+    def __init__(self, content: Mapping[str, object], objects: Objects | None = None) -> None:
+        super().__init__(content)
+        self.objects = objects
+
+    def __deepcopy__(self, _: object) -> Self:
+        return self
+
+
+def object_id(scene: str, material: str, row: int, col: int) -> str:
+    """The same whenever the scene is searched. The letter keeps a spreadsheet from taking it for a number."""
+    text = f"{scene}\0{material}\0{row}\0{col}"
+    return "o" + hashlib.sha256(text.encode(errors="replace")).hexdigest()[:15]
+
+
+def is_listed(table: object) -> bool:
+    """Whether a user's table is one of objects or plumes, and not of `find`'s detections."""
+    return isinstance(table, pd.DataFrame) and "id" in table and "detector" not in table
+
+
+def has_outlines(table: pd.DataFrame) -> bool:
+    """As shapely's, or as the WKB that pandas reads from a Parquet file."""
+    return GEOMETRY in table and all(
+        isinstance(value, shapely.Geometry | bytes) for value in table[GEOMETRY].dropna()
+    )
+
+
+def with_geometry(table: pd.DataFrame) -> "GeoDataFrame":
+    """Any table, with its outlines or else its points. They are in degrees, unless no row has a place."""
+    from geopandas import GeoDataFrame
+
+    if isinstance(table, GeoDataFrame) and GEOMETRY in table and table[GEOMETRY].dtype == "geometry":
+        found = table.to_crs(LON_LAT) if table.crs else table.copy()
+        found.attrs = {}
+        if found.crs and "lon" in found:
+            # Joined to placed rows, those of an unplaced scene would pass off columns and rows as degrees.
+            found.loc[found["lon"].isna(), GEOMETRY] = None
+        return found
+    places = table.reindex(columns=["lon", "lat"]).to_numpy(float, na_value=np.nan)
+    is_placed = np.isfinite(places).all(axis=1)
+    in_degrees = is_placed.any() if len(table) else table.attrs.get("georeferenced", True)
+    if has_outlines(table):
+        given = [shapely.from_wkb(own) if isinstance(own, bytes) else own for own in table[GEOMETRY]]
+        # A file has one coordinate system, so beside placed rows, one without a place has no outline.
+        shapes = np.where(is_placed | (not in_degrees), np.array(given, object), np.array(None))
+    else:
+        shapes = np.where(is_placed, shapely.points(np.nan_to_num(places)), np.array(None))
+    # A user's own column of that name stays as it is.
+    name = "point" if GEOMETRY in table and not has_outlines(table) else GEOMETRY
+    return GeoDataFrame(
+        {**dict(table.items()), name: shapes}, geometry=name, crs=LON_LAT if in_degrees else None
+    )

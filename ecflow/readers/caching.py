@@ -90,9 +90,10 @@ class DecodedArray:
             with kept.guard:
                 lock = kept.locks.setdefault(tile, threading.Lock())
             with lock:
-                if missing := [corner for corner in stack if corner not in kept.stored]:
-                    self._decode(missing, scratch_file)
-                    kept.stored.update(missing)
+                for is_stored, run in itertools.groupby(stack, kept.stored.__contains__):
+                    if not is_stored:
+                        self._decode(missing := list(run), scratch_file)
+                        kept.stored.update(missing)
             for corner in stack:
                 cell = self._window(corner)
                 shared = tuple(
@@ -108,7 +109,7 @@ class DecodedArray:
         return out
 
     def _decode(self, corners: list[tuple[int, ...]], scratch_file: ScratchFile) -> None:
-        """The cells of one tile, in one read."""
+        """Cells of one tile that follow each other, in one read."""
         first, last = self._window(corners[0]), self._window(corners[-1])
         window = tuple(slice(a.start, b.stop) for a, b in zip(first, last, strict=True))
         values = self.packed.read(window)

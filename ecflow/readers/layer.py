@@ -8,6 +8,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from ecflow.errors import EcflowError
+from ecflow.graph.schedulers import computed
 from ecflow.model.decoding.axes import placed
 from ecflow.model.decoding.layers import aligned, decoded_layer
 from ecflow.model.scene import LayerLike, Scene, SceneLike
@@ -138,7 +139,7 @@ def target_from_scene(
     decoded = as_scene(scene)
     if pixel is not None:
         row, column = _inside(pixel, *decoded.shape)
-        label, values = f"pixel {row},{column}", np.asarray(decoded.cube[row, column], float)
+        label, values = f"pixel {row},{column}", np.asarray(computed(decoded.cube[row, column]), float)
     elif region is not None:
         inside = open_layer(region, decoded) if isinstance(region, str | os.PathLike) else region
         label = str(inside.name or "region") if isinstance(inside, xr.DataArray) else "region"
@@ -169,7 +170,7 @@ def _inside(pixel: tuple[int, int] | str, height: int, width: int) -> tuple[int,
 def region_mean(scene: Scene, region: LayerLike) -> np.ndarray:
     flags = scene.layer(region, "The region")
     inside = (flags != 0) & (flags == flags)
-    rows, columns = (np.flatnonzero(inside.any(axis=axis).compute()) for axis in (1, 0))
+    rows, columns = (np.flatnonzero(computed(inside.any(axis=axis))) for axis in (1, 0))
     if not rows.size:
         raise EcflowError("The region is empty. It must be true, or non-zero, over the target.")
     box = slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)

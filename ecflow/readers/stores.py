@@ -1,16 +1,20 @@
 """The scores and statistics that ecflow stored."""
 
 import warnings
+from dataclasses import dataclass
 
 import xarray as xr
 
 from ecflow.errors import EcflowError
-from ecflow.graph.client import here
+from ecflow.graph.schedulers import here
+from ecflow.model.digest import digest
 from ecflow.model.mismatch import WARNING, mismatch_inputs, mismatch_of
 from ecflow.readers.file import File
 from ecflow.storage.locations import Location, PathOrUrl, StorageOptions
-from ecflow.storage.store import COMPLETE, KIND, KINDS, STATE, Store
+from ecflow.storage.store import COMPLETE, KIND, KINDS, OBJECTS_FILE, STATE, Store
 from ecflow.version import check_format
+
+_STORED = "ecflow_objects"
 
 
 def open_scores(store: PathOrUrl, *, storage_options: StorageOptions = None) -> xr.Dataset:
@@ -21,18 +25,56 @@ def open_scores(store: PathOrUrl, *, storage_options: StorageOptions = None) -> 
         storage_options: For fsspec, such as credentials.
 
     Returns:
-        The lazy Dataset, as `detect` gave it. If its scores are wrong, ``attrs["warning"]`` says why.
+        The lazy Dataset, as `detect` gave it. If its scores are wrong, ``attrs["warning"]`` says why. A workflow's
+        store also leads `identify`, `export` and `write_report` to its objects, even if it kept no maps.
 
     Example:
         >>> ecflow.open_scores("scores.zarr")["detector"].values.tolist()
         ['ec-2spade', 'ace']
     """
-    scores = open_stored(Location(store, storage_options), "scores")
+    folder = Location(store, storage_options)
+    objects = Store(folder).file(OBJECTS_FILE)
+    has_objects = objects.exists()
+    # A search that kept no maps has stored its statistics alone, as a background.
+    scores = open_stored(folder, "background" if has_objects else "scores")
     # Read here, and not by whatever cluster is running.
     small = {name: v.compute(scheduler=here) for name, v in mismatch_inputs(scores).items()}
     if mismatch := mismatch_of(scores.assign(small)):
         scores.attrs[WARNING] = mismatch["message"]
+    if has_objects:
+        scores.encoding[_STORED] = StoredObjects(objects, _extent(scores))
     return scores
+
+
+@dataclass(frozen=True)
+class StoredObjects:
+    """The objects that a workflow left in a store."""
+
+    file: Location
+    extent: str  # of the whole store
+
+    @staticmethod
+    def of(result: object) -> "StoredObjects | None":
+        return result.encoding.get(_STORED) if isinstance(result, xr.Dataset) else None
+
+    def are_those_of(self, result: xr.Dataset) -> bool:
+        """False once it was sliced, or given other scores."""
+        return _extent(result) == self.extent
+
+
+def _extent(result: xr.Dataset) -> str:
+    along = {
+        str(name): own.variable
+        for name, own in result.coords.items()
+        if own.dims in (("y",), ("x",), ("target",))
+    }
+    labels = {name: own.to_base_variable().compute(scheduler=here).values for name, own in along.items()}
+    # xarray drops a variable's encoding with any arithmetic.
+    return digest(
+        sorted(result.sizes.items()),
+        sorted(labels.items()),
+        "score" in result and bool(result["score"].encoding),
+    )
 
 
 def open_statistics(store: PathOrUrl, *, storage_options: StorageOptions = None) -> xr.Dataset:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ecflow.model.detections import Detections
 from ecflow.model.mismatch import MISMATCH
-from ecflow.model.objects import Objects
 from ecflow.model.result import Result
 from ecflow.report.overview import pooled_scores
 from ecflow.stages.computed import with_computed
@@ -31,12 +31,16 @@ class ShownMap:
 class ReportContents:
     result: Result  # with its statistics computed
     shown: Result  # the part of it that has pictures
-    objects: Objects
+    objects: Detections
     maps: list[ShownMap]  # that of the best object first
 
     @classmethod
     def of(
-        cls, result: Result, search: ObjectSearch, objects: Objects | None = None, first: Sequence[str] = ()
+        cls,
+        result: Result,
+        search: ObjectSearch,
+        objects: Detections | None = None,
+        first: Sequence[str] = (),
     ) -> "ReportContents":
         """`search` is over some of the result's maps. It is not run where the objects are given.
 
@@ -76,7 +80,7 @@ def _part(result: Result, detectors: list[str], targets: list[str]) -> Result:
 
 
 def _by_interest(
-    result: Result, search: ObjectSearch, objects: Objects | None, first: Sequence[str]
+    result: Result, search: ObjectSearch, objects: Detections | None, first: Sequence[str]
 ) -> list[list[str]]:
     """The detectors, and the targets: those of the best objects, then those searched, then the rest."""
     orders = []

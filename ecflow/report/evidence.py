@@ -11,7 +11,6 @@ from ecflow.stages.scene_link import Surroundings
 
 Estimates = tuple[float, float]  # α and β; NaN where the detector gives none
 
-CHIP_SIDE = 31
 # The background is taken from outside this many pixels, which may share the target, and up to this many.
 _GUARD, _REACH = 2, 6
 # The ground under a target is unknown. The neighbours that best complete the mixture stand for it, each made

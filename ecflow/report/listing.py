@@ -2,23 +2,7 @@
 
 from dataclasses import dataclass
 
-import pandas as pd
 from markupsafe import Markup
-
-from ecflow.model.result import Result
-from ecflow.model.scene import Scene
-from ecflow.report.overview import Composite
-from ecflow.stages.identify.options import IdentifyOptions
-
-
-@dataclass(frozen=True, eq=False)
-class ListingRequest:
-    result: Result  # with its statistics computed
-    scene: Scene | None  # None, as the composite is, where it cannot be found
-    composite: Composite | None
-    table: pd.DataFrame | None  # None if the list is still to be made
-    top: int  # how many rows get evidence, each with the id `hit-RANK`
-    identifying: IdentifyOptions
 
 
 @dataclass(frozen=True)

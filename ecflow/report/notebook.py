@@ -9,17 +9,17 @@ from matplotlib.axes import Axes
 
 from ecflow.errors import EcflowError
 from ecflow.graph.tasks import compute
-from ecflow.model.geo.pixel_outlines import pixel_outlines
-from ecflow.model.objects import COLUMNS, Objects, is_listed, split_rejected
+from ecflow.model.detections import COLUMNS, Detections
+from ecflow.model.objects import Objects, is_listed
 from ecflow.model.result import Result, select
 from ecflow.model.scene import Scene
 from ecflow.report import plots
 from ecflow.report.contents import ReportContents
-from ecflow.report.evidence import CHIP_SIDE, gather_evidence
+from ecflow.report.evidence import gather_evidence
 from ecflow.report.ideal import ideal_tails
-from ecflow.report.overview import Composite, Rgb
 from ecflow.stages.find.api import ObjectSearch
 from ecflow.stages.find.options import FindOptions
+from ecflow.stages.pictures import CHIP_SIDE, Composite, Rgb
 from ecflow.stages.scene_link import GivenScene, read_surroundings, scene_of
 
 Data = xr.Dataset | xr.DataArray
@@ -36,7 +36,7 @@ def one_map(data: Data, detector: str | None, target: str | None) -> Result:
     return chosen
 
 
-def contents_of(one: Result, pfa: float, objects: Objects | None = None) -> ReportContents:
+def contents_of(one: Result, pfa: float, objects: Detections | None = None) -> ReportContents:
     return ReportContents.of(one, ObjectSearch(one, FindOptions(pfa=pfa)), objects)
 
 
@@ -76,10 +76,10 @@ def plot_scores(
 ) -> Axes:
     chosen, objects = one_map(data, detector, target), None
     if detections is not None and is_listed(detections):
-        objects = Objects(pd.DataFrame(columns=list(COLUMNS)))
+        objects = Detections(pd.DataFrame(columns=list(COLUMNS)))
     elif detections is not None:
-        table = Objects.of(detections, Result.of(data)).table
-        objects = Objects(table[table["target"] == chosen.targets[0]])
+        table = Detections.of(detections, Result.of(data)).table
+        objects = Detections(table[table["target"] == chosen.targets[0]])
     contents = contents_of(chosen, pfa, objects)
     ax = ax or _new_axes(size=(7.5, 5.5))[0]
     plots.draw_scores(ax, contents.maps[0], chosen.shape)
@@ -148,10 +148,9 @@ def at_pixel(one: Result, row: int, col: int) -> tuple[Result, tuple[float, floa
 
 
 def _draw_objects(ax: Axes, grid: xr.Dataset, table: pd.DataFrame) -> None:
-    best = split_rejected(table)[0].head(plots.MOST_MARKS)
-    if (best["row"] >= grid.sizes["y"]).any() or (best["col"] >= grid.sizes["x"]).any():
-        raise EcflowError("The objects lie outside this picture. Give those that were found in it.")
-    plots.draw_objects(ax, best, pixel_outlines(grid, best))
+    objects = Objects.of(table, grid)
+    best = objects.listed.head(plots.MOST_MARKS)
+    plots.draw_objects(ax, best, objects.outlines_in_pixels(best["id"]))
 
 
 def _new_axes(columns: int = 1, size: tuple[float, float] = (6.5, 5)) -> Sequence[Axes]:

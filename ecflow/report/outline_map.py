@@ -3,15 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 import shapely
 from markupsafe import Markup
 
-from ecflow.model.geo.pixel_outlines import pixel_outlines
-from ecflow.model.result import Result
+from ecflow.model.objects import Objects
 from ecflow.report import labels, page
 from ecflow.report.materials import materials_in
-from ecflow.report.overview import step_for
+from ecflow.stages.pictures import step_for
 
 MOST_OUTLINES = 300
 # In the page's pixels. A long flight line may be taller, and a narrow one gets margins for its labels.
@@ -20,15 +18,16 @@ _WIDTH, _HEIGHT, _TALLEST, _NARROWEST, _MARGIN = 860, 620, 1500, 260, 22
 _SMALLEST, _RING = 5, 8
 
 
-def outline_map(
-    result: Result, table: pd.DataFrame, picture: np.ndarray | None, caption: str, links: Sequence[str] = ()
-) -> Markup:
-    """`picture` is RGBA, thinned as `Composite` is. `links` holds the addresses for the first rows."""
-    (height, width), step, shown = result.shape, step_for(result.shape), table.head(MOST_OUTLINES)
+def outline_map(objects: Objects, links: Sequence[str] = ()) -> Markup:
+    """`links` holds the addresses for the first rows."""
+    table, facts = objects.listed, objects.facts
+    (height, width), step, shown = facts.shape, step_for(facts.shape), table.head(MOST_OUTLINES)
     scale = min(_WIDTH / width, max(_HEIGHT / height, min(_NARROWEST / width, _TALLEST / height)))
     size = _WIDTH + 2 * _MARGIN, max(height * scale, _NARROWEST) + 2 * _MARGIN
     corner = (np.array(size) - [width * scale, height * scale]) / 2
-    shapes = shapely.transform(pixel_outlines(result.dataset, shown), lambda points: corner + points * scale)
+    shapes = shapely.transform(
+        objects.outlines_in_pixels(shown["id"]), lambda points: corner + points * scale
+    )
     boxes = shapely.bounds(shapes).reshape(-1, 4)
     centres, is_tiny = (
         (boxes[:, :2] + boxes[:, 2:]) / 2,
@@ -61,8 +60,8 @@ def outline_map(
         corner=corner.round(2).tolist(),
         # The picture ends at a whole cell.
         extent=[round((side + -side % step) * scale, 2) for side in (width, height)],
-        picture=None if picture is None else page.picture_address(picture),
-        caption=caption,
+        picture=facts.picture and f"data:image/webp;base64,{facts.picture}",
+        caption=facts.caption,
         marks=marks[::-1],
         total=len(table),
         materials=list(materials.values()),

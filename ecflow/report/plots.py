@@ -15,15 +15,16 @@ from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 from scipy.ndimage import median_filter
 
+from ecflow.model import objects
 from ecflow.report import labels
 from ecflow.report.contents import ShownMap
 from ecflow.report.evidence import Evidence
 from ecflow.report.materials import materials_in
-from ecflow.report.object_evidence import Fit, ObjectEvidence
-from ecflow.report.overview import DECADES, SCORE_COLOURS, Composite, score_levels, step_for
-from ecflow.report.page import data_address, percent, probability
+from ecflow.report.overview import DECADES, SCORE_COLOURS, score_levels
+from ecflow.report.page import data_address, probability
 from ecflow.stages.find.api import ThresholdedMap
 from ecflow.stages.find.tail import Tail
+from ecflow.stages.pictures import Composite, step_for
 
 INK, GREY, BLUE, ORANGE, GREEN, MARK = "#17222e", "#8794a1", "#0b6bcb", "#e8590c", "#2b8a3e", "#21f0ff"
 MOST_MARKS, NUMBERED_MARKS = 300, 12
@@ -124,26 +125,31 @@ def draw_spectra(left: Axes, right: Axes, seen: Evidence) -> None:
         tidy(ax)
 
 
-def object_figure(seen: ObjectEvidence, own: Fit, runner_up: Fit | None) -> Figure:
+def object_figure(
+    seen: objects.Evidence, wavelengths: np.ndarray | None, name: str, runner_up: str
+) -> Figure:
     """The spectra, and on the right their differences from the ground."""
-    figure, line = Figure((10, 3.7)), partial(_draw_line, seen.wavelengths)
+    figure, line = Figure((10, 3.7)), partial(_draw_line, wavelengths)
     margins = {"left": 0.06, "right": 0.99, "bottom": 0.13, "top": 0.83, "wspace": 0.15}
     left, right = figure.subplots(1, 2, width_ratios=(2, 3), gridspec_kw=margins)
     right.axhline(0, color=GREY, linewidth=1.2)
-    for ax, pixel in ((left, seen.pixel), (right, seen.pixel - own.ground)):
+    assert seen.pixel is not None and seen.ground is not None
+    for ax, pixel in ((left, seen.pixel), (right, seen.pixel - seen.ground)):
         line(ax, pixel, "pixel", INK, 1.6)
-    line(left, own.ground, "ground", GREY)
-    for fit, role, colour, dashes in ((own, "", ORANGE, "-"), (runner_up, "runner-up: ", BLUE, "--")):
-        if fit:
-            label = f"{role}{plain(fit.name, 38)} at {percent(fit.fraction)}"
-            line(left, fit.spectrum, label, colour, 1.2, dashes)
-            line(right, fit.mixture - own.ground, label, colour, 1.2, dashes)
+    line(left, seen.ground, "ground", GREY)
+    for spectrum, model, label, colour, dashes in (
+        (seen.spectrum, seen.model, plain(name, 38), ORANGE, "-"),
+        (seen.runner_up, seen.runner_up_model, f"runner-up: {plain(runner_up, 38)}", BLUE, "--"),
+    ):
+        if spectrum is not None and model is not None:
+            line(left, spectrum, label, colour, 1.2, dashes)
+            line(right, model - seen.ground, label, colour, 1.2, dashes)
     # Given by name, since matplotlib leaves out a label that starts with an underscore.
     drawn = {str(one.get_label()): one for one in left.lines}
     figure.legend(drawn.values(), drawn, loc="upper center", ncols=4, fontsize="small", frameon=False)
     for ax, title in ((left, "Spectra"), (right, "Less the ground, as fitted")):
         ax.set_title(title, fontsize="medium", loc="left")
-        ax.set_xlabel("band" if seen.wavelengths is None else "wavelength (nm)")
+        ax.set_xlabel("band" if wavelengths is None else "wavelength (nm)")
         tidy(ax)
     return figure
 

@@ -1,8 +1,7 @@
 """The report of one scene."""
 
 import posixpath
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
@@ -10,36 +9,40 @@ import pandas as pd
 import xarray as xr
 from markupsafe import Markup
 
-from ecflow.errors import EcflowError, warn
-from ecflow.graph.heap import release_freed_memory
+from ecflow.errors import EcflowError, collected_warnings, warn
+from ecflow.graph.schedulers import release_freed_memory
+from ecflow.model.detections import Detections
 from ecflow.model.mismatch import mismatch_of
 from ecflow.model.objects import Objects, is_listed
-from ecflow.model.result import Names, Result, json_attribute
+from ecflow.model.result import BEST_TARGET, Names, Result, json_attribute
 from ecflow.model.scene import Scene
-from ecflow.model.targets import NO_TARGET, Gases, Solids, Spectra, Targets, recorded_kind
+from ecflow.model.targets import NO_TARGET, Gases, Spectra, recorded_kind
+from ecflow.readers.stores import StoredObjects
 from ecflow.report import page, plots
 from ecflow.report.contents import MOST_TARGETS, STATISTICS, ReportContents
-from ecflow.report.evidence import CHIP_SIDE, gather_evidence
+from ecflow.report.evidence import gather_evidence
 from ecflow.report.ideal import ideal_tails
-from ecflow.report.listing import Listing, ListingRequest
+from ecflow.report.listing import Listing
 from ecflow.report.object_list import object_listing
-from ecflow.report.overview import DECADES, Composite, paint_levels, score_levels, step_for
+from ecflow.report.overview import DECADES, paint_levels, score_levels
 from ecflow.report.plume_list import plume_listing
 from ecflow.stages.computed import held_if_small, with_computed
 from ecflow.stages.find.api import ObjectSearch
 from ecflow.stages.find.options import DEFAULT_PFA, FindOptions
+from ecflow.stages.identify.api import check_identifiable, identify_in
+from ecflow.stages.identify.maps import ScoreMaps
 from ecflow.stages.identify.options import Groups, IdentifyOptions
-from ecflow.stages.scene_link import GivenScene, check_content, read_surroundings, scene_of
+from ecflow.stages.inputs import with_files_open
+from ecflow.stages.pictures import CHIP_SIDE, Composite, step_for
+from ecflow.stages.plumes.api import check_has_plumes, plumes_in
+from ecflow.stages.plumes.options import PlumeOptions
+from ecflow.stages.scene_link import GivenScene, check_content, identity_of, read_surroundings, scene_of
+from ecflow.stages.search import objects_in
 from ecflow.storage.locations import Location, PathOrUrl, StorageOptions
 
 Fields = dict[str, object]  # for a template
 
 TOP, MOST_HITS = 12, 200
-# What heads the page, for each kind of target. Without an entry, the detections of `find` do.
-LISTINGS: dict[type[Targets], Callable[[ListingRequest], Listing | None]] = {
-    Solids: object_listing,
-    Gases: plume_listing,
-}
 # Below a list of objects from a larger library, `find` searches only the maps that are shown.
 MOST_TARGETS_SEARCHED = 100
 # A detection's number is left out if it is nearer than this to a better one, in percent of the map's longer side.
@@ -108,7 +111,7 @@ def write_report(
         options,
         scene=scene,
         detections=None if listed else detections,
-        objects=detections if listed else None,
+        objects=Objects.of(detections, result) if listed else None,
         identifying=identifying if identify else None,
         top=top,
         title=title,
@@ -125,7 +128,7 @@ def render_report(
     *,
     scene: GivenScene = None,
     detections: pd.DataFrame | None = None,
-    objects: pd.DataFrame | None = None,
+    objects: Objects | None = None,
     identifying: IdentifyOptions | None = None,
     top: int,
     title: str | None = None,
@@ -135,11 +138,17 @@ def render_report(
 
     `detections` is a table from `find`. The page leads with `objects`, or given `identifying` makes its own.
     """
-    result = Result.of(scores)
-    result.check_statistics()
     if not isinstance(top, Integral) or not 0 <= top <= MOST_HITS:
         raise EcflowError(f"top must be a whole number from 0 to {MOST_HITS}, not {top!r}.")
-    found = None if detections is None else Objects.of(detections, result)
+    if StoredObjects.of(scores) and identifying and not objects:
+        objects = objects_in(scores, scene, identifying, storage_options)
+    if objects and ("score" not in scores or BEST_TARGET in scores):
+        alone = _listing(objects, top)
+        name = title or posixpath.basename(scores.attrs.get("source", "Objects"))
+        return SceneReport(page.render_page(name, page.facts_html(alone.facts) + alone.html), None)
+    result = Result.of(scores)
+    result.check_statistics()
+    found = None if detections is None else Detections.of(detections, result)
     if found and found.calibration and 0 < (found.calibration[0].get("pfa") or 0) < 1:
         options = options.replace(pfa=found.calibration[0]["pfa"], false_alarms=None)
     # Names that the result lacks, and a given scene that does not fit, are errors that come before the work.
@@ -147,12 +156,12 @@ def render_report(
     given = None if scene is None else scene_of(result, scene, storage_options)
 
     result, missing = with_computed(Result(held_if_small(result.dataset)), STATISTICS)[0], None
-    request = ListingRequest(result, None, None, objects, top, identifying or IdentifyOptions())
+    shown: tuple[Scene, Composite] | None = None
     try:
         pixels = given or scene_of(result, None, storage_options)
-        composite = Composite.of(pixels, result.untransformed.bands_used)
+        composite = Composite.of(pixels)
         check_content(result, composite.sample, composite.bands)
-        request = replace(request, scene=pixels, composite=composite)
+        shown = pixels, composite
     except (EcflowError, OSError) as error:
         if given is not None:
             raise
@@ -161,7 +170,16 @@ def render_report(
             f"left out. {error}"
         )
     notes = [f"{missing} {_SCENE_REMEDY}"] if missing else []
-    listing = _listing(request, notes) if identifying or objects is not None else None
+    if identifying and not objects and result.targets != [NO_TARGET]:
+        try:
+            if shown or recorded_kind(result.settings) is Gases:
+                with collected_warnings():
+                    objects = _found(result, shown and shown[0], identifying)
+        except EcflowError as error:
+            if identifying.arguments():
+                raise
+            notes.append(f"The objects are not identified. {error}")
+    listing = objects and _listing(objects, top)
     first = listing.targets if listing else []
     if listing and found is None and len(result.targets) > MOST_TARGETS_SEARCHED:
         options = options.replace(target=list(dict.fromkeys([*first, *result.targets]))[:MOST_TARGETS])
@@ -175,39 +193,36 @@ def render_report(
     searched = contents.objects.table["detector"].unique().tolist() or search.result.detectors
     searched = ", ".join(result.detectors if listing else searched)
     subtitle = " · ".join(filter(None, [size, f"searched with {searched}", result.dataset.attrs.get("time")]))
-    body = _body(contents, search, request, listing, notes)
+    body = _body(contents, search, shown, top, listing, notes)
     return SceneReport(page.render_page(title or name or "Detections", body, subtitle=subtitle), missing)
 
 
-def _listing(request: ListingRequest, notes: list[str]) -> Listing | None:
-    """A result that cannot be identified still gets its page, with a note, unless the caller asked for more."""
-    make = LISTINGS.get(recorded_kind(request.result.settings))
-    if make is None or request.result.targets == [NO_TARGET]:
-        return None
-    try:
-        return make(request)
-    except EcflowError as error:
-        if request.table is not None or request.identifying.arguments():
-            raise
-        notes.append(f"The objects are not identified. {error}")
-        return None
+def _found(result: Result, scene: Scene | None, options: IdentifyOptions) -> Objects:
+    key = identity_of(scene) if scene else ""
+    if recorded_kind(result.settings) is Gases:
+        check_has_plumes(result)
+        return plumes_in(result, scene, PlumeOptions(rejected=True), key)
+    assert scene
+    check_identifiable(result)
+    return identify_in(ScoreMaps(result), scene, with_files_open(options.replace(rejected=True), scene), key)
+
+
+def _listing(objects: Objects, top: int) -> Listing:
+    return (plume_listing if objects.facts.is_gas else object_listing)(objects, top)
 
 
 def _body(
     contents: ReportContents,
     search: ObjectSearch,
-    request: ListingRequest,
+    shown: tuple[Scene, Composite] | None,
+    top: int,
     listing: Listing | None,
     notes: list[str],
 ) -> Markup:
-    result, table, scene, composite = (
-        contents.result,
-        contents.objects.table,
-        request.scene,
-        request.composite,
-    )
+    result, table = contents.result, contents.objects.table
+    scene, composite = shown or (None, None)
     # Two sets of numbers on one page would be confused.
-    top = 0 if listing else request.top
+    top = 0 if listing else top
     hits = _hits(contents, scene, composite, top) if scene and composite and top else []
     height, width = result.shape
     step = step_for((height, width))
@@ -283,7 +298,7 @@ def _facts(contents: ReportContents) -> Fields:
     return facts
 
 
-def _cautions(objects: Objects) -> list[str]:
+def _cautions(objects: Detections) -> list[str]:
     return [
         f"A rate of {page.probability(c['pfa'])} is less than one in this scene's {c['pixels']:,} pixels, so the "
         "threshold is extrapolated. Real clutter may pass it more often than that."

@@ -10,9 +10,10 @@ import xarray as xr
 from ecflow.errors import EcflowError
 from ecflow.graph.tasks import runs_detection
 from ecflow.report import page, plots
-from ecflow.report.evidence import CHIP_SIDE, Evidence, gather_evidence
+from ecflow.report.evidence import Evidence, gather_evidence
 from ecflow.report.notebook import Data, at_pixel, contents_of, is_result, one_map, pixels_of
-from ecflow.report.overview import Composite, Rgb, paint_levels, score_levels
+from ecflow.report.overview import paint_levels, score_levels
+from ecflow.stages.pictures import CHIP_SIDE, Composite, Rgb
 from ecflow.stages.scene_link import GivenScene, read_surroundings
 
 _ASSETS = Path(__file__).parent / "assets"

@@ -9,6 +9,7 @@ import xarray as xr
 from dask.tokenize import tokenize
 
 from ecflow.errors import EcflowError, warn
+from ecflow.graph.schedulers import computed
 from ecflow.graph.windows import source_of
 from ecflow.model.cube import Scaled
 from ecflow.model.scene import LayerLike, Scene, SceneLike
@@ -62,7 +63,7 @@ def calibrated(scene: Scene, regions: LayerLike, spectra: Spectra) -> Scene:
     check_quantities(sources_of(references), "reflectance")
     known = on_bands(references.parts, scene.bands)
     labels, names = scene.layer(regions, "reference_regions"), known["target"].values.tolist()
-    numbers = [number for number in da.unique(labels).compute() if number != 0 and np.isfinite(number)]
+    numbers = [number for number in computed(da.unique(labels)) if number != 0 and np.isfinite(number)]
     if len(numbers) != len(names) or not 2 <= len(names) <= MAX_REFERENCES:
         raise EcflowError(
             f"The empirical line needs 2 to {MAX_REFERENCES} regions, each with a number and a spectrum of its own, "

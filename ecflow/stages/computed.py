@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from ecflow.graph.schedulers import current_scheduler
 from ecflow.graph.tasks import compute, runs_detection
 from ecflow.model.result import Result
 
@@ -14,7 +15,7 @@ MOST_HELD_BYTES = 256 * 2**20
 
 def held_if_small(scores: xr.Dataset) -> xr.Dataset:
     is_worth_it = runs_detection(scores["score"].data) and scores.nbytes <= MOST_HELD_BYTES
-    return scores.persist() if is_worth_it else scores
+    return scores.persist(scheduler=current_scheduler().get) if is_worth_it else scores
 
 
 def with_computed(result: Result, names: Iterable[str], *others: object) -> tuple[Result, *tuple[Any, ...]]:
@@ -22,7 +23,10 @@ def with_computed(result: Result, names: Iterable[str], *others: object) -> tupl
 
     On a result that is not yet written, each pass would run the detection again.
     """
-    small = {name: result.dataset.variables[name] for name in names if name in result.dataset}
+    variables = result.dataset.variables
+    small = {
+        name: variables[name] for name in names if name in variables and variables[name].chunks is not None
+    }
     values = compute(*others, *(variable.data for variable in small.values()))
     known = {
         name: small[name].copy(data=value) for name, value in zip(small, values[len(others) :], strict=True)

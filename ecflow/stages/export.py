@@ -1,20 +1,24 @@
 """`export`: a result's maps as GeoTIFFs."""
 
+import json
+
 import pandas as pd
 import xarray as xr
 
 from ecflow.errors import EcflowError, warn
 from ecflow.graph.tasks import runs_detection
-from ecflow.model.objects import check_identified, is_listed, split_rejected
-from ecflow.model.result import Names, Result
+from ecflow.model.objects import Objects, is_listed
+from ecflow.model.result import BEST_TARGET, Names, Result
 from ecflow.model.targets import NO_TARGET, Library, Solids, Spectra, recorded_kind
-from ecflow.stages.identify.api import identify
+from ecflow.readers.stores import StoredObjects
+from ecflow.stages.identify.api import with_stored_options
 from ecflow.stages.identify.groups import materials_of
 from ecflow.stages.identify.options import Groups, IdentifyOptions
-from ecflow.stages.inputs import open_input
+from ecflow.stages.inputs import with_files_open
 from ecflow.stages.scene_link import GivenScene
+from ecflow.stages.search import objects_in
 from ecflow.storage.locations import Location, PathOrUrl, StorageOptions
-from ecflow.writers.geotiff import MapFile, map_grid_of, score_files, write_maps
+from ecflow.writers.geotiff import map_grid_of, score_files, write_maps
 from ecflow.writers.material_maps import BEST_MATERIAL, OBJECT_MAP, best_material_file, object_file
 
 
@@ -51,97 +55,62 @@ def export(
         scene: For `identify`, if the scene is not where the result says.
 
     Returns:
-        The paths of the score maps, and then of the other two if an argument asked for them.
+        The path of each file that was written, the score maps first.
 
     Example:
         >>> ecflow.export(ecflow.open_scores("scores.zarr"), "maps", detector="ace")
         ['maps/ace_mineral.tif']
     """
-    identifying = IdentifyOptions.of({"confusers": confusers, "groups": groups})
-    destination = Location(folder, storage_options)
-    names = write_export(
-        Result.of(result),
-        destination,
-        detector,
-        target,
-        overwrite,
-        allow_unplaced,
-        objects,
-        scene,
-        identifying,
-    )
-    is_asked = _is_asked(objects, scene, identifying)
-    asked = [name for name in names if is_asked or name not in (BEST_MATERIAL, OBJECT_MAP)]
-    return [f"{str(folder).rstrip('/')}/{name}" for name in asked]
-
-
-def write_export(
-    whole: Result,
-    folder: Location,
-    detector: Names,
-    target: Names,
-    overwrite: bool,
-    allow_unplaced: bool,
-    objects: pd.DataFrame | bool | None,
-    scene: GivenScene,
-    identifying: IdentifyOptions,
-) -> list[str]:
-    """The names of all the files that it wrote."""
     if not (isinstance(objects, bool | None) or is_listed(objects)):
         raise EcflowError("objects must be True, False or a table from identify.")
-    chosen = whole.select(detector or "all", target or "all")
-    if folder.is_file:
-        raise EcflowError(f"{folder} is a file. Give a folder for the maps.")
-    files, is_asked = score_files(whole, chosen), _is_asked(objects, scene, identifying)
-    for name in [file.name for file in files] + [BEST_MATERIAL, OBJECT_MAP] * is_asked:
-        folder.child(name).check_vacant(overwrite)
-    grid, materials = map_grid_of(chosen.dataset, allow_unplaced), _materials(whole, identifying, folder)
-
-    def object_map() -> MapFile:
-        table = objects
-        if not isinstance(table, pd.DataFrame):
-            reading = identifying.arguments()
-            table = identify(whole.dataset, scene=scene, storage_options=folder.storage_options, **reading)
-        check_identified(table, whole)
-        return object_file(whole, split_rejected(table)[0], materials)
-
-    if is_asked:
-        files += [best_material_file(whole, materials), object_map()]
-    elif objects is None and chosen.dataset.sizes == whole.dataset.sizes and _is_stored_solids(whole):
+    destination = Location(folder, storage_options)
+    if destination.is_file:
+        raise EcflowError(f"{destination} is a file. Give a folder for the maps.")
+    options = IdentifyOptions.of({"confusers": confusers, "groups": groups})
+    is_asked = (scene is not None or bool(options.arguments())) if objects is None else objects is not False
+    has_objects = StoredObjects.of(result) is not None
+    # A search that kept no maps has only its objects to draw.
+    whole = None if has_objects and "score" not in result else Result.of(result)
+    chosen = whole and whole.select(detector or "all", target or "all")
+    shown = chosen.dataset if chosen else result
+    files = score_files(whole, chosen) if whole and chosen else []
+    for file in files:
+        destination.child(file.name).check_vacant(overwrite)
+    grid = map_grid_of(shown, allow_unplaced)
+    is_usual = objects is None and (
+        whole is None or (shown.sizes == whole.dataset.sizes and _is_stored_solids(whole))
+    )
+    if is_asked or is_usual:
         try:
             for name in (BEST_MATERIAL, OBJECT_MAP):
-                folder.child(name).check_vacant(overwrite)
-            files.append(best_material_file(whole, materials))
-            if whole.source:
-                files.append(object_map())
+                destination.child(name).check_vacant(overwrite)
+            options = with_files_open(options, None, storage_options)
+            materials = _materials(whole, options) if whole else []
+            files += [best_material_file(whole, materials)] if whole else []
+            if isinstance(objects, pd.DataFrame):
+                files.append(object_file(Objects.of(objects, shown), materials))
+            elif is_asked or has_objects or "source" in shown.attrs:
+                files.append(object_file(objects_in(result, scene, options, storage_options), materials))
         except EcflowError as error:
+            if is_asked or not files:
+                raise
             warn(f"The object map is left out. {error}")
-    write_maps(chosen.dataset, grid, files, folder, overwrite)
-    return [file.name for file in files]
+    write_maps(shown, grid, files, destination, overwrite)
+    return [f"{str(folder).rstrip('/')}/{file.name}" for file in files]
 
 
-def _is_asked(objects: pd.DataFrame | bool | None, scene: GivenScene, identifying: IdentifyOptions) -> bool:
-    if objects is None:
-        return scene is not None or bool(identifying.arguments())
-    return objects is not False
-
-
-def _materials(result: Result, identifying: IdentifyOptions, folder: Location) -> list[str]:
+def _materials(result: Result, options: IdentifyOptions) -> list[str]:
     """Of each target."""
-    if identifying.groups is None:
-        return result.targets
-    files = {
-        name: open_input(*file, None, folder.storage_options) for name, file in identifying.files().items()
-    }
-    options = identifying.replace(**files)
+    targets = result.targets
+    if BEST_TARGET in result.dataset:
+        targets = json.loads(result.dataset[BEST_TARGET].attrs["targets"])
+    options = with_stored_options(options, result.dataset)
     # A group may hold only confusers.
-    rivals = [] if options.confusers is None else Library.of(options.confusers).names
-    return materials_of(result.targets + rivals, options.groups)[: len(result.targets)]
+    return materials_of(targets + Library.of(options.confusers).names, options.groups)[: len(targets)]
 
 
 def _is_stored_solids(result: Result) -> bool:
     """`identify` would run the detection of an unwritten result once more."""
     is_solid = recorded_kind(result.settings) is Solids and result.targets != [NO_TARGET]
-    return (
-        is_solid and "target_spectrum" in result.dataset and not runs_detection(result.layers["score"].data)
-    )
+    has_spectra = "target_spectrum" in result.dataset or BEST_TARGET in result.dataset
+    return is_solid and has_spectra and not runs_detection(result.layers["score"].data)

@@ -42,6 +42,10 @@ def open_input(
     return path
 
 
-def with_files_open(options: _Options, scene: Scene | xr.Dataset) -> _Options:
+def with_files_open(
+    options: _Options, scene: Scene | xr.Dataset | None, storage_options: StorageOptions = None
+) -> _Options:
     """The options with each path replaced by what its file holds."""
-    return options.replace(**{name: open_input(*file, scene) for name, file in options.files().items()})
+    return options.replace(
+        **{name: open_input(*file, scene, storage_options) for name, file in options.files().items()}
+    )

@@ -1,7 +1,7 @@
-"""The scene behind a result, cut to the result's own pixels, and the spectra around some of them."""
+"""Which scene is which: its identity, the scene behind a result, and the spectra around some of its pixels."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -11,6 +11,10 @@ import xarray as xr
 
 from ecflow.errors import EcflowError
 from ecflow.graph.sampling import read_windows
+from ecflow.graph.tasks import compute
+from ecflow.graph.windows import source_of
+from ecflow.model.digest import digest
+from ecflow.model.geo import locate
 from ecflow.model.result import Result
 from ecflow.model.scene import Scene, SceneLike
 from ecflow.readers import open_scene
@@ -19,6 +23,7 @@ from ecflow.storage.locations import PathOrUrl, StorageOptions
 
 GivenScene = SceneLike | PathOrUrl | None
 
+_IDENTIFYING_SIDE = 128
 _FILE_POSITIONS = {"y": "file_row", "x": "file_column"}
 
 
@@ -65,14 +70,33 @@ def read_surroundings(scene: Scene, pixels: Iterable[tuple[int, int]], side: int
                     *pixel, *scene.shape
                 )
             )
-        top, left = (max(0, min(int(at) - side // 2, size - side)) for at, size in along)
-        windows.append(
-            (slice(top, min(top + side, scene.shape[0])), slice(left, min(left + side, scene.shape[1])))
-        )
+        windows.append(window_around(pixel, scene.shape, side))
     found = zip(read_windows(scene.cube, windows), windows, pixels, strict=True)
     return [
         Surroundings(values, (rows.start, columns.start), *pixel) for values, (rows, columns), pixel in found
     ]
+
+
+def window_around(pixel: Sequence[int], shape: tuple[int, int], side: int) -> tuple[slice, slice]:
+    """A square, which at the scene's edge moves inwards."""
+    top, left = (max(0, min(int(at) - side // 2, size - side)) for at, size in zip(pixel, shape, strict=True))
+    return slice(top, min(top + side, shape[0])), slice(left, min(left + side, shape[1]))
+
+
+def identity_of(scene: Scene) -> str:
+    """A hash of what a scene is: its size, time and place, and some of its values as its file holds them."""
+    (height, width), count = scene.shape, scene.bands.count
+    rows, columns = window_around((height // 2, width // 2), scene.shape, _IDENTIFYING_SIDE)
+    # Clear of the water-vapour bands of the usual sensors.
+    bands = [slice(band, band + 1) for band in (count // 5, count * 9 // 10)]
+    if source := source_of(scene.cube):
+        values = [source.as_stored().read(rows, columns, band) for band in bands]
+    else:
+        values = compute(*(scene.cube[rows, columns, band] for band in bands))
+    x, y, lon, lat = locate(scene.to_dataset(), [0, height - 1], [0, width - 1])
+    corners = np.where(np.isnan(x), (lon, lat), (x, y)).round(5)
+    sample = np.nan_to_num(np.asarray(values, np.float32))
+    return digest(scene.cube.shape, scene.frame.attrs.get("time"), np.nan_to_num(corners), sample)
 
 
 def check_content(result: Result, sample: np.ndarray, bands: list[int]) -> None:

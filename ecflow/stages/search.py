@@ -1,37 +1,113 @@
-"""`search`: from a scene and spectra to a list of objects, with the best defaults that we know."""
+"""Searching one scene. Python returns what `search_scene` gives, and a workflow stores it."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import cast
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
-import pandas as pd
 import xarray as xr
 
-from ecflow.errors import EcflowError, suggest
+from ecflow.errors import EcflowError, suggest, warn
+from ecflow.model.objects import Objects
 from ecflow.model.opening import SceneOptions, SpectraOptions
 from ecflow.model.options import Options
-from ecflow.model.result import Result
+from ecflow.model.result import Result, json_attribute
 from ecflow.model.scene import Scene, SceneLike
-from ecflow.model.targets import Library, Spectra, Targets, gases
+from ecflow.model.targets import Gases, Library, Solids, Spectra, recorded_kind
 from ecflow.model.targets.gases import may_widen, widened
 from ecflow.readers import open_scene, open_targets
-from ecflow.stages.detect.api import detect, plan_detection
+from ecflow.stages.computed import held_if_small
+from ecflow.stages.detect.api import plan_of
+from ecflow.stages.detect.detection import build_result
 from ecflow.stages.detect.fitted_run import FittedRun
 from ecflow.stages.detect.options import DetectOptions
-from ecflow.stages.detect.plan import check_detection
-from ecflow.stages.identify.api import check_identifiable, identify_in
+from ecflow.stages.detect.plan import Plan, check_detection
+from ecflow.stages.identify.api import check_identifiable, identify_in, objects_of
 from ecflow.stages.identify.maps import maps_of
 from ecflow.stages.identify.options import IdentifyOptions
-from ecflow.stages.inputs import is_path
-from ecflow.stages.plumes.api import check_has_plumes, plumes_in
+from ecflow.stages.inputs import is_path, with_files_open
+from ecflow.stages.plumes.api import check_has_plumes, plumes_in, plumes_of
 from ecflow.stages.plumes.options import PlumeOptions
+from ecflow.stages.scene_link import GivenScene, identity_of
 from ecflow.storage.locations import PathOrUrl, StorageOptions
 from ecflow.transforms.chain import choose_transforms
 
-# An option that several stages declare goes to `identify` or `find_plumes`, or else to the first of these.
-_EARLIER_STAGES: tuple[type[Options], ...] = (DetectOptions, SceneOptions, SpectraOptions)
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+
 # With fewer pixels than this for each band, a wide window adds more noise than it takes clutter away.
 PIXELS_TO_WIDEN = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """What is sought and how, decoded and checked."""
+
+    targets: Library
+    detecting: DetectOptions
+    listing: IdentifyOptions | PlumeOptions
+
+    def plan(self, scene: Scene) -> Plan:
+        targets = self.targets
+        # Only a covariance pooled over a large scene has pixels enough for the wide window.
+        is_pooled = targets.kind is Gases and self.detecting.background_name == "pooled"
+        is_large = math.prod(scene.shape) >= PIXELS_TO_WIDEN * scene.bands.count
+        if is_pooled and is_large and all(map(may_widen, targets.parts)):
+            targets = Library(Gases, [widened(gas) for gas in targets.parts])
+        return plan_of(scene, targets, self.detecting)
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    result: xr.Dataset  # the statistics and the lazy maps, as from `detect`
+    run: FittedRun | None  # of solids, from which other maps cost one read of the scene
+    objects: Objects | None  # None without targets
+
+
+#: Stores a lazy result, and gives it back as it is stored.
+Keep = Callable[[xr.Dataset, FittedRun | None], xr.Dataset]
+
+
+def search_scene(scene: Scene, search: Search, key: str, keep: Keep | None = None) -> Found:
+    """The objects' ids are made from `key`."""
+    plan = search.plan(scene)
+    if search.targets.kind is Solids:
+        assert isinstance(search.listing, IdentifyOptions)
+        run = FittedRun.of(plan)
+        result = keep(run.result, run) if keep else run.result
+        check_identifiable(Result.of(result))
+        return Found(result, run, identify_in(maps_of(run, result), scene, search.listing, key))
+    result = keep(build_result(plan), None) if keep else held_if_small(build_result(plan))
+    if not isinstance(search.listing, PlumeOptions):
+        return Found(result, None, None)
+    check_has_plumes(Result.of(result))
+    return Found(result, None, plumes_in(Result.of(result), scene, search.listing, key))
+
+
+def objects_in(
+    result: xr.Dataset, scene: GivenScene, options: IdentifyOptions, storage_options: StorageOptions
+) -> Objects:
+    """As `identify` lists them, or for a gas `find_plumes`."""
+    if recorded_kind(json_attribute(result, "settings")) is Gases:
+        return plumes_of(result, scene, PlumeOptions(), storage_options)
+    return objects_of(result, scene, options, storage_options)
+
+
+def with_search_defaults(
+    given: Mapping[str, Any], targets: Library, confusers: object = None
+) -> dict[str, Any]:
+    """The options of `detect` for a search. Detectors that suppress confusers are given those too."""
+    checked = DetectOptions.of(given)
+    options = dict(targets.kind.search_defaults)
+    if any(detector.recipe.suppresses for detector in check_detection(checked, targets)):
+        options["coverage"] = "shared"
+        if confusers is not None:
+            options["confusers"] = confusers
+    if choose_transforms(checked.transform):
+        options["coverage"] = "shared"
+    if checked.has_saved_background:
+        options.pop("refits", None)
+    return options | dict(given)
 
 
 def search(
@@ -40,7 +116,7 @@ def search(
     *,
     storage_options: StorageOptions = None,
     **options: object,
-) -> pd.DataFrame:
+) -> "GeoDataFrame":
     """Say what is where in one scene: `detect` and `identify` in one step, without storing the score maps.
 
     Unlike `detect`, it scores each target on the bands that it covers, so a short spectrum costs the others nothing.
@@ -68,44 +144,49 @@ def search(
         raise EcflowError(
             "search needs the spectra to look for. To find anomalies, use detect with rx, and find."
         )
-    is_gas = any(map(gases.is_gas, targets if isinstance(targets, list | tuple) else [targets]))
-    target_scale = options.pop("target_scale", None)
-    listing, detecting, opening, selecting = _by_stage(options, PlumeOptions if is_gas else IdentifyOptions)
-    selecting |= {} if target_scale is None else {"scale": target_scale}
-    sought = _opened_targets(targets, selecting, storage_options)
-    opened = _opened_scene(scene, opening, storage_options)
-    if is_gas:
-        return _search_for_gases(Scene.of(opened), sought, detecting, PlumeOptions.of(listing))
-    checked = IdentifyOptions.of(listing)
-    detecting = with_search_defaults(detecting, sought, checked.confusers)
-    maps = maps_of(FittedRun.of(plan_detection(opened, sought, **DetectOptions.of(detecting).arguments())))
-    check_identifiable(maps.result)
-    return identify_in(maps, Scene.of(opened), checked)
-
-
-def _opened_scene(
-    scene: SceneLike | PathOrUrl, options: Mapping[str, object], storage_options: StorageOptions
-) -> SceneLike:
+    selecting = _taken(options, SpectraOptions, "scale", "variable")
+    if (scale := options.pop("target_scale", None)) is not None:
+        selecting["scale"] = scale
+    library = _open_library(targets, selecting, storage_options)
+    kind = PlumeOptions if library.kind is Gases else IdentifyOptions
+    listing = kind.of(_taken(options, kind))
+    detecting = _taken(options, DetectOptions)
+    opening = _taken(options, SceneOptions)
+    for name in options:
+        known = [
+            name for stage in (kind, DetectOptions, SceneOptions, SpectraOptions) for name in stage.declared()
+        ]
+        raise EcflowError(f"search has no option {name!r}.{suggest(name, known)}")
     if is_path(scene):
-        return open_scene(scene, storage_options=storage_options, **SceneOptions.of(options).arguments())
-    _refuse_opening(options, "a scene")
-    return scene
+        scene = open_scene(scene, storage_options=storage_options, **opening)
+    else:
+        _refuse_opening(opening, "a scene")
+    opened = Scene.of(scene)
+    listing = with_files_open(listing, opened)
+    detecting = with_search_defaults(detecting, library, getattr(listing, "confusers", None))
+    settings = Search(library, with_files_open(DetectOptions.of(detecting), opened), listing)
+    objects = search_scene(opened, settings, identity_of(opened)).objects
+    assert objects
+    if objects.facts.mismatch:
+        warn(objects.facts.mismatch["message"])
+    return objects.table(listing.rejected)
 
 
-def _opened_targets(
-    targets: object, options: Mapping[str, object], storage_options: StorageOptions
-) -> Spectra:
+def _taken(options: dict[str, Any], stage: type[Options], *but: str) -> dict[str, Any]:
+    """Those that the stage declares, which leave `options`."""
+    return {name: options.pop(name) for name in stage.declared() if name in options and name not in but}
+
+
+def _open_library(targets: Any, options: Mapping[str, Any], storage_options: StorageOptions) -> Library:
     parts = targets if isinstance(targets, list | tuple) else [targets]
     if not any(map(is_path, parts)):
         _refuse_opening(options, "targets")
-        return cast(Spectra, targets)
-    reading = SpectraOptions.of(options).arguments()
-    return cast(
-        Spectra,
+        return Library.of(targets)
+    return Library.of(
         [
-            open_targets(part, storage_options=storage_options, **reading) if is_path(part) else part
+            open_targets(part, storage_options=storage_options, **options) if is_path(part) else part
             for part in parts
-        ],
+        ]
     )
 
 
@@ -114,47 +195,3 @@ def _refuse_opening(options: Mapping[str, object], what: str) -> None:
         raise EcflowError(
             f"{min(options)} is for {what} that search opens itself. Give a path, or leave it out."
         )
-
-
-def _search_for_gases(
-    scene: Scene, gases: Spectra, detecting: Mapping[str, object], options: PlumeOptions
-) -> pd.DataFrame:
-    checked, parts = DetectOptions.of(with_search_defaults(detecting, gases)), Library.of(gases).parts
-    is_large = math.prod(scene.shape) >= PIXELS_TO_WIDEN * scene.bands.count
-    if is_large and takes_wide_window(checked, parts):
-        parts = [widened(gas) for gas in parts]
-    result = Result.of(detect(scene.to_dataset(), parts, **checked.arguments()))
-    check_has_plumes(result)
-    return plumes_in(result, scene, options)
-
-
-def takes_wide_window(options: DetectOptions, gases: Sequence[xr.DataArray]) -> bool:
-    """Only a covariance pooled over the scene has pixels enough for so many bands."""
-    return options.background_name == "pooled" and all(map(may_widen, gases))
-
-
-def with_search_defaults(
-    given: Mapping[str, object], targets: Spectra, confusers: object = None
-) -> dict[str, object]:
-    """The options of `detect` for a search. Detectors that suppress confusers are given those too."""
-    kind: type[Targets] = Library.of(targets).kind
-    options = {**kind.search_defaults, **given}
-    if any(d.recipe.suppresses for d in check_detection(DetectOptions.of(given), Library.of(targets))):
-        options |= {"coverage": "shared"} | ({} if confusers is None else {"confusers": confusers})
-    if choose_transforms(options.get("transform")):
-        options["coverage"] = "shared"
-    if DetectOptions.of(given).has_saved_background:
-        options.pop("refits", None)
-    return options | dict(given)
-
-
-def _by_stage(options: Mapping[str, object], last: type[Options]) -> list[dict[str, object]]:
-    stages = (last, *_EARLIER_STAGES)
-    found: list[dict[str, object]] = [{} for _ in stages]
-    for name, value in options.items():
-        taker = next((n for n, stage in enumerate(stages) if name in stage.declared()), None)
-        if taker is None:
-            known = [name for stage in stages for name in stage.declared()]
-            raise EcflowError(f"search has no option {name!r}.{suggest(name, known)}")
-        found[taker][name] = value
-    return found

@@ -17,8 +17,7 @@ from dask.typing import Key
 from numcodecs import Blosc
 from zarr.abc.buffer import Buffer
 
-from ecflow.graph.batches import tiles_a_task
-from ecflow.graph.tasks import Graph, Ref, Region, call, listed
+from ecflow.graph.tasks import Graph, Ref, Region, call, listed, tiles_a_task
 from ecflow.internals import encode_coordinates
 from ecflow.storage.checksums import Checksums, checksum, encode_checksums
 from ecflow.storage.fences import Fence, Superseded

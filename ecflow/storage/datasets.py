@@ -8,11 +8,12 @@ import xarray as xr
 from dask.tokenize import tokenize
 
 from ecflow.errors import AccessRefused, ChangedInput, EcflowError
+from ecflow.graph.schedulers import computed
 from ecflow.graph.windows import sources_behind
 from ecflow.model.geo import virtual_raster, with_grid_attributes
-from ecflow.storage import format_1
 from ecflow.storage.checksums import Checksums, checksum, encode_checksums, intact, is_chunk, read_lists
 from ecflow.storage.chunks import ChunkShapes, ChunkWriter, outline
+from ecflow.storage.comparing import agrees
 from ecflow.storage.fences import RUN, Fence, fenced
 from ecflow.storage.locations import DRAFT, REPLACE_HINT
 from ecflow.storage.store import (
@@ -23,6 +24,7 @@ from ecflow.storage.store import (
     KIND,
     KINDS,
     RECEIPTS,
+    RELEASE,
     REPLACES,
     ROOT_FILES,
     SEAL,
@@ -31,7 +33,7 @@ from ecflow.storage.store import (
     Store,
     checksums_key,
 )
-from ecflow.version import check_format
+from ecflow.version import __version__, check_format
 
 Attributes = dict[str, object]
 # In bytes. A larger array in memory is split, since a stored chunk is read whole.
@@ -47,11 +49,11 @@ def storable(dataset: xr.Dataset, kind: str, version: int) -> xr.Dataset:
                 variable.data = da.from_array(variable.values, chunks=f"{LARGEST_UNCHUNKED}B")
             continue
         if variable.dtype.kind not in "buif" or not variable.size:
-            variable.load()
+            variable.data = computed(variable.data)
         else:
             variable.data = variable.data.rechunk(tuple(map(max, variable.chunks)), method="tasks")
     attrs = {key: value for key, value in dataset.attrs.items() if key not in STATE}
-    dataset.attrs = attrs | {KIND: kind, VERSION: version}
+    dataset.attrs = attrs | {KIND: kind, VERSION: version, RELEASE: __version__}
     return dataset
 
 
@@ -74,8 +76,8 @@ def write_dataset(
     if source is not store:
         store.finish_replacement()
     continues = resume and job.is_of(found)
-    # Format 1 has no checksums, so resuming it writes a new store, which replaces it if their values agree.
-    migrates = resume and not overwrite and not continues and _is_format_1(found)
+    # Another release hashed its settings otherwise, so its store is made again, and replaced if their values agree.
+    migrates = resume and not overwrite and not continues and _is_of_another_release(found)
     work = store.successor if migrates or (found.get(COMPLETE) and not continues) else store
     if work is store:
         store.remove_successor()
@@ -100,7 +102,7 @@ def write_dataset(
             if work is not store:
                 fence.add({REPLACES: b"This store is about to replace another.\n"})
             job.finish(work, fence, present)
-            if migrates and not format_1.agrees(store, found, work):
+            if migrates and not agrees(store, found, work):
                 work.discard(fence)
                 raise _other_input(store)
         except EcflowError as error:
@@ -150,7 +152,7 @@ class _StoreJob:
         if resume:
             check_format(found, str(store))
             holds_nothing = found.get(FINGERPRINT) is None and not found.get(COMPLETE)
-            if self.is_of(found) or holds_nothing or _is_format_1(found):
+            if self.is_of(found) or holds_nothing or _is_of_another_release(found):
                 return source, found
             raise _other_input(store)
         if found.get(COMPLETE):
@@ -164,12 +166,12 @@ class _StoreJob:
         if found:
             store.unseal(fence, {KIND: self.kind}, self.root)
         store.clear(fence, self.root)
-        store.unseal(fence, self.state, self.root)
+        store.unseal(fence, self.state | {RELEASE: __version__}, self.root)
         return {}
 
     def reopen(self, store: Store, fence: Fence) -> Checksums:
         """Mark the store as unfinished, and give the chunks in it that are right."""
-        store.unseal(fence, self.state, self.root)
+        store.unseal(fence, self.state | {RELEASE: __version__}, self.root)
         keys = store.folder.keys()
         fence.remove(key for key in keys if DRAFT in key)
         lists = [checksums_key(self.kind), *sorted(key for key in keys if key.startswith(f"{RECEIPTS}/"))]
@@ -225,9 +227,9 @@ def _tidy(store: Store, attrs: Attributes) -> None:
             fence.remove([RECEIPTS])
 
 
-def _is_format_1(attrs: Attributes) -> bool:
-    """An unfinished store of format 1 has no version."""
-    return attrs.get(VERSION, 1 if attrs.get(FINGERPRINT) else None) == 1
+def _is_of_another_release(attrs: Attributes) -> bool:
+    """Its fingerprint then says nothing of its input."""
+    return bool(attrs.get(FINGERPRINT) or attrs.get(COMPLETE)) and attrs.get(RELEASE) != __version__
 
 
 def _other_input(store: Store) -> EcflowError:

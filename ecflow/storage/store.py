@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 KIND = "ecflow_format"
 VERSION = "ecflow_format_version"
+RELEASE = "ecflow_version"
 COMPLETE = "ecflow_complete"
 FINGERPRINT = "ecflow_fingerprint"
 CHUNK_COUNTS = "ecflow_chunk_counts"
@@ -32,6 +33,7 @@ KINDS = {"scores": "a score store", "background": "a saved background", "cube": 
 MAIN_ARRAYS = {"scores": "score", "background": "covariance", "cube": "cube"}
 ROOT_FILES = (".zattrs", "zarr.json")
 CONSOLIDATED = ".zmetadata"
+OBJECTS_FILE = "objects.parquet"
 RECEIPTS = ".ecflow-receipts"
 REPLACES = ".ecflow-replaces"  # tells a sealed successor from a store that a user gave its name
 
@@ -55,6 +57,10 @@ class Store:
     @property
     def successor(self) -> "Store":
         return Store(Location(f"{self.folder.location}.partial", self.folder.storage_options))
+
+    def file(self, name: str) -> Location:
+        """A file of ecflow's own that comes and goes with the store, such as a workflow's objects."""
+        return self.folder.child(f"covariance/{name}")
 
     def zarr_store(self) -> "zarr.abc.store.Store":
         """Read-only, and unchecked."""
@@ -133,7 +139,9 @@ class Store:
         self.finish_replacement()
         if (attrs := self.attrs()).get(COMPLETE):
             with self.taken(attrs) as fence:
-                self.unseal(fence, {key: attrs[key] for key in (KIND, VERSION, FINGERPRINT) if key in attrs})
+                self.unseal(
+                    fence, {key: attrs[key] for key in (KIND, VERSION, RELEASE, FINGERPRINT) if key in attrs}
+                )
 
     def remove(self) -> None:
         """Delete the store and its successor, in such an order that what is left never opens."""
@@ -237,7 +245,7 @@ class Store:
     def _salvaged_attrs(self) -> dict[str, Any]:
         """Where the root's own file is damaged: as unfinished, with what is needed to resume it."""
         copy = self._consolidated_attrs()
-        return {key: copy[key] for key in (KIND, VERSION, FINGERPRINT) if key in copy}
+        return {key: copy[key] for key in (KIND, VERSION, RELEASE, FINGERPRINT) if key in copy}
 
 
 def _document(content: bytes | None) -> dict[str, Any] | None:

@@ -1,16 +1,12 @@
 """`run_workflow`."""
 
-import contextlib
-import sqlite3
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Literal, overload
 
-from ecflow.errors import EcflowError
 from ecflow.storage.locations import PathOrUrl
 from ecflow.workflow.execution.archive import Archive
 from ecflow.workflow.execution.runner import Run
 from ecflow.workflow.faults import storage_faults
-from ecflow.workflow.results.index import SceneIndex
 from ecflow.workflow.results.status import Status
 
 if TYPE_CHECKING:
@@ -56,16 +52,10 @@ def run_workflow(
         from ecflow.workflow.execution.job_queue import check_queue
 
         check_queue(cluster)
-    with contextlib.closing(SceneIndex()) as index, archive.access.scrubbed_errors(), storage_faults():
-        try:
-            archive.prepare(index)
-            if dry_run:
-                from ecflow.workflow.execution.estimate import estimate
+    with archive.access.scrubbed_errors(), storage_faults():
+        archive.prepare()
+        if dry_run:
+            from ecflow.workflow.execution.estimate import estimate
 
-                return estimate(archive, index)
-            return Run(archive, index, progress).execute()
-        except sqlite3.OperationalError as error:
-            raise EcflowError(
-                f"The list of scenes cannot be kept in the temporary folder: {error}. Free some space there, "
-                "or set TMPDIR."
-            ) from error
+            return estimate(archive)
+        return Run(archive, progress).execute()

@@ -7,19 +7,18 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
+import pandas as pd
 import shapely
 
 from ecflow.errors import EcflowError, collected_warnings, warn
-from ecflow.graph.schedulers import in_this_thread
+from ecflow.graph.schedulers import computing_with, in_threads
 from ecflow.model.geo import footprint
 from ecflow.readers import File
 from ecflow.readers.vectors import LON_LAT, around_the_globe, as_polygon, covers, read_shapes
 from ecflow.workflow.config.access import Access
 from ecflow.workflow.config.loading import errors_under, resolve
-from ecflow.workflow.results.records import Row
+from ecflow.workflow.settings import Settings
 from ecflow.workflow.sources.entries import SceneEntry
-from ecflow.workflow.sources.inputs import SharedInputs
 
 _AT_A_TIME = 16
 
@@ -51,15 +50,14 @@ class Area:
             return -180, south, 180, north
         return (west + 180) % 360 - 180, south, 180 - (180 - east) % 360, north
 
-    def rows_within(self, rows: list[Row]) -> list[Row]:
+    def rows_within(self, table: pd.DataFrame) -> pd.DataFrame:
         """Rows count by their own longitude and latitude: those of the peak pixel, or of a plume's source."""
-        lon, lat = (np.array([row.get(name) for row in rows], float) for name in ("lon", "lat"))
-        return list(itertools.compress(rows, covers(self.region, lon, lat)))
+        return table[covers(self.region, table["lon"].to_numpy(), table["lat"].to_numpy())]
 
-    def scenes_within(self, entries: Iterable[SceneEntry], inputs: SharedInputs) -> Iterator[SceneEntry]:
+    def scenes_within(self, entries: Iterable[SceneEntry], settings: Settings) -> Iterator[SceneEntry]:
         """A scene that cannot be opened stays, so that it fails by name or keeps the results that it has."""
         counts, waiting = Counter[str](), iter(entries)
-        outline_of = partial(_outline, replace(inputs, opening=inputs.opening.replace(cloud_mask=False)))
+        outline_of = partial(_outline, replace(settings, opening=settings.opening.replace(cloud_mask=False)))
         with ThreadPoolExecutor(_AT_A_TIME) as pool:
             while page := list(itertools.islice(waiting, 4 * _AT_A_TIME)):
                 for entry, outline in zip(page, pool.map(outline_of, page), strict=True):
@@ -78,13 +76,13 @@ class Area:
             )
 
 
-def _outline(inputs: SharedInputs, entry: SceneEntry) -> shapely.Geometry | None:
+def _outline(settings: Settings, entry: SceneEntry) -> shapely.Geometry | None:
     """Empty for a scene without a place, and None for one that cannot be opened."""
     if entry.outline:
         return shapely.from_wkb(entry.outline)
     try:
-        with in_this_thread(lambda: None), collected_warnings():
-            ring = footprint(inputs.open(entry))
+        with computing_with(in_threads()), collected_warnings():
+            ring = footprint(settings.open(entry))
     except (EcflowError, OSError):
         return None
     return as_polygon(ring) if ring else shapely.Polygon()

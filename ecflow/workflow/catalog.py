@@ -1,6 +1,5 @@
 """A STAC catalog of the scenes in a folder."""
 
-import contextlib
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
@@ -12,7 +11,7 @@ from ecflow.model.geo import footprint
 from ecflow.readers import File, find_scenes, open_scene, scene_files
 from ecflow.storage.locations import Location, PathOrUrl, StorageOptions, redact
 from ecflow.workflow.faults import reason_for, storage_faults
-from ecflow.workflow.results.index import SceneIndex
+from ecflow.workflow.results.index import with_unique_ids
 from ecflow.workflow.sources import stac
 from ecflow.workflow.sources.entries import SceneEntry, safe_id
 
@@ -64,11 +63,11 @@ def build_catalog(
     name, items = catalog.name, catalog.sibling(f"{safe_id(catalog.stem)}-items")
     unreadable: dict[str, str] = {}
     written: list[str] = []
-    with storage_faults(), contextlib.closing(SceneIndex()) as index:
+    with storage_faults():
         catalog.check_vacant(overwrite)
         scenes = find_scenes(folder, storage_options)
-        index.enter((SceneEntry(Location(scene).stem, scene) for scene in scenes), lambda _: None)
-        for entry in index.pending():
+        entries = (SceneEntry(Location(scene).stem, scene) for scene in scenes)
+        for entry in with_unique_ids(entries, lambda wanting: wanting[0] if len(wanting) == 1 else None):
             try:
                 item = _item(entry, items.location, f"../{name}", variable, storage_options)
             except EcflowError as error:

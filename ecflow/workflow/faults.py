@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from ecflow.errors import AccessRefused, EcflowError
+from ecflow.errors import AccessRefused, EcflowError, Retry
 from ecflow.readers.file import is_passing
 from ecflow.readers.remote import Stalled
 from ecflow.storage.locations import redact
@@ -39,7 +39,9 @@ def is_out_of_space(error: BaseException) -> bool:
 
 def is_transient(error: BaseException) -> bool:
     return not is_out_of_space(error) and any(
-        is_passing(cause) or (isinstance(cause, OSError) and cause.errno in _SERVER_FAULTS)
+        isinstance(cause, Retry)
+        or is_passing(cause)
+        or (isinstance(cause, OSError) and cause.errno in _SERVER_FAULTS)
         for cause in _causes(error)
     )
 

@@ -6,18 +6,19 @@ from collections.abc import Mapping, Sequence
 import yaml
 
 from ecflow.errors import EcflowError
+from ecflow.model.digest import digest
 from ecflow.model.opening import GasOptions, SceneOptions, SpectraOptions
 from ecflow.model.options import Options
+from ecflow.model.targets import Library
 from ecflow.readers import gas_target, open_targets
 from ecflow.stages.detect.options import DetectOptions
-from ecflow.stages.identify.maps import FEW_TARGETS
 from ecflow.stages.identify.options import IdentifyOptions
 from ecflow.stages.plumes.options import PlumesByScene
-from ecflow.stages.search import takes_wide_window, with_search_defaults
+from ecflow.stages.search import with_search_defaults
 from ecflow.storage.locations import Location, absolute, redact
 from ecflow.workflow.config.sections import WORKFLOW_FORMAT, box_or_path
-from ecflow.workflow.stamps import digest
 
+MOST_MAPS_KEPT = 16
 WORKFLOW_FILE = "workflow.yaml"
 _HEADING = "# Written by ecflow search. Edit it as you like, and run it with ecflow run. Checksum: "
 
@@ -38,12 +39,9 @@ def search_workflow(
         (gas_target if isinstance(own, GasOptions) else open_targets)(path, **own.arguments())
         for path, own in targets
     ]
-    is_library = sum(one.sizes.get("target", 1) for one in opened) > FEW_TARGETS
+    library = Library.of(opened)
     last = _section(listing)
-    detect = with_search_defaults(_section(detecting), opened[0], last.get("confusers"))
-    gases = [one for one, (_, own) in zip(opened, targets, strict=True) if isinstance(own, GasOptions)]
-    if len(gases) == len(targets) and takes_wide_window(DetectOptions.of(detect), gases):
-        targets = [(path, own.replace(window="wide")) for path, own in targets]
+    detect = with_search_defaults(_section(detecting), library, last.get("confusers"))
     workflow = {
         "version": WORKFLOW_FORMAT,
         "scenes": {"path": [absolute(scene) for scene in scenes], **_section(opening)},
@@ -53,7 +51,7 @@ def search_workflow(
         ],
         "detect": detect,
         "plumes" if isinstance(listing, PlumesByScene) else "identify": last,
-        "keep": keep or ("objects" if is_library else "all"),
+        "keep": keep or ("objects" if len(library.names) > MOST_MAPS_KEPT else "all"),
         "output": absolute(output),
         # Processes take seconds to start, which only several scenes repay.
         "cluster": "threads" if len(scenes) == 1 and _is_one_scene(scenes[0]) else "local",

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ecflow.model.geo.pixel_outlines import pixel_outlines, pixels_within
-from ecflow.model.result import Result
+from ecflow.model.objects import Objects
+from ecflow.model.result import BEST_TARGET, Result
 from ecflow.writers.geotiff import MapFile, ScatteredBand
 
 # The name of a score map has an underscore, so it is neither of these.
@@ -19,7 +19,7 @@ def best_material_file(result: Result, materials: list[str]) -> MapFile:
     numbers, names = pd.factorize(np.array(materials, object))
     scores = result.layers["score"][0]
     ranked, unscored = scores.fillna(-np.inf), scores.isnull().all("target")
-    best = ranked.argmax("target")
+    best = result.dataset[BEST_TARGET].variable if BEST_TARGET in result.dataset else ranked.argmax("target")
     assert isinstance(best, xr.Variable)
     material = xr.apply_ufunc(
         (numbers + 1).astype(np.float32).take, best, dask="parallelized", output_dtypes=["f4"]
@@ -30,21 +30,20 @@ def best_material_file(result: Result, materials: list[str]) -> MapFile:
     return MapFile(BEST_MATERIAL, bands, {"detector": result.detectors[0]})
 
 
-def object_file(result: Result, objects: pd.DataFrame, materials: list[str]) -> MapFile:
+def object_file(objects: Objects, materials: list[str]) -> MapFile:
     """Where objects overlap, a pixel goes to the one that ranks best. Materials are numbered as in the other map."""
-    names = list(dict.fromkeys([*materials, *objects["target"]]))
-    places = [
-        np.ravel_multi_index(pixels_within(o), result.shape) for o in pixel_outlines(result.dataset, objects)
-    ]
+    listed = objects.listed
+    names = list(dict.fromkeys([*materials, *listed["target"]]))
+    places = [objects.evidence[name].positions for name in listed["id"]]
     positions, first = np.unique(np.concatenate([np.empty(0, np.int64), *places]), return_index=True)
     owner = np.repeat(np.arange(len(places)), [len(own) for own in places])[first]
-    material = pd.Index(names).get_indexer(pd.Index(objects["target"]))
+    material = pd.Index(names).get_indexer(pd.Index(listed["target"]))
     layers = {
         "object": (owner + 1, {"long_name": "the object's rank, from 1; 0 where there is none"}),
         "material": (material[owner] + 1, _legend("the object's material; 0 where there is none", names)),
     }
-    bands = {name: ScatteredBand(result.shape, positions, *layer) for name, layer in layers.items()}
-    return MapFile(OBJECT_MAP, bands, {"ids": json.dumps(list(objects.get("id", ())))})
+    bands = {name: ScatteredBand(objects.facts.shape, positions, *layer) for name, layer in layers.items()}
+    return MapFile(OBJECT_MAP, bands, {"ids": json.dumps(list(listed["id"]))})
 
 
 def _legend(meaning: str, names: list[str]) -> dict[str, str]:

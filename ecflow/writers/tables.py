@@ -1,18 +1,18 @@
 """A table of objects or detections as CSV, Parquet, GeoJSON or GeoPackage."""
 
-from collections.abc import Callable
+import shutil
+import tempfile
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
-import shapely
 
 from ecflow.errors import EcflowError, warn
-from ecflow.model.objects import GEOMETRY
+from ecflow.model.objects import LON_LAT, has_outlines, with_geometry
 from ecflow.storage.locations import Location, PathOrUrl, StorageOptions, redact
-from ecflow.writers.geojson import feature_collection, json_rows
-from ecflow.writers.geopackage import add_to_geopackage
-from ecflow.writers.shapes import Shapes
 
+_SUFFIXES = (".csv", ".parquet", ".geojson", ".gpkg")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
@@ -46,17 +46,50 @@ def write_detections(
     if not isinstance(table, pd.DataFrame):
         raise EcflowError(f"Expected the table from search, identify or find, not a {type(table).__name__}.")
     check_table_path(path, overwrite, storage_options)
-    shapes = Shapes.of(table)
     if not allow_unplaced:
-        _check_places(table, shapes, path)
+        _check_places(table, path)
     with Location(path, storage_options).new_file(overwrite) as draft:
-        _WRITERS[draft.suffix](table, shapes, draft)
+        write_table(table, draft, draft.suffix, "objects" if has_outlines(table) else "detections")
+
+
+def write_table(table: pd.DataFrame, path: Path, suffix: str, layer: str) -> None:
+    """To a local file, in the format of that suffix."""
+    if suffix in (".csv", ".parquet") and not has_outlines(table):
+        write_csv(table, path) if suffix == ".csv" else table.to_parquet(path, index=False)
+        return
+    shaped = with_geometry(table)
+    if suffix == ".csv":
+        # Nine decimals of a degree are a tenth of a millimetre.
+        write_csv(shaped.to_wkt(rounding_precision=9), path)
+    elif suffix == ".parquet":
+        shaped.attrs = table.attrs
+        shaped.to_parquet(path, index=False, schema_version="1.1.0")
+    else:
+        _write_map_format(shaped, path, suffix, layer)
+
+
+def _write_map_format(shaped: pd.DataFrame, path: Path, suffix: str, layer: str) -> None:
+    options: dict[str, object]
+    if suffix == ".gpkg":
+        # Older GDAL and QGIS warn of any version that is newer.
+        options = {"driver": "GPKG", "VERSION": "1.2"}
+    else:
+        # By this standard, an outline is cut at the antimeridian.
+        options = {"driver": "GeoJSON", "RFC7946": True, "COORDINATE_PRECISION": 17}
+        shaped = shaped.replace([np.inf, -np.inf], np.nan)
+        if shaped.crs is None:
+            shaped = shaped.set_geometry([None] * len(shaped), crs=LON_LAT)
+    # SQLite needs locks, which a cluster's shared disk may lack.
+    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        shaped.to_file(made := Path(scratch, f"table{suffix}"), layer=layer, index=False, **options)
+        shutil.copyfile(made, path)
 
 
 def check_table_path(path: PathOrUrl, overwrite: bool, storage_options: StorageOptions = None) -> None:
-    if Location(path).suffix not in _WRITERS:
+    if Location(path).suffix not in _SUFFIXES:
         raise EcflowError(
-            f"Cannot tell the format of {redact(path)}. End its name with {', '.join(_WRITERS)}."
+            f"Cannot tell the format of {redact(path)}. End its name with {', '.join(_SUFFIXES)}."
         )
     Location(path, storage_options).check_vacant(overwrite)
 
@@ -85,42 +118,15 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     safe.to_csv(path, index=False, lineterminator="\r\n")
 
 
-def _check_places(table: pd.DataFrame, shapes: Shapes, path: PathOrUrl) -> None:
-    missing = int(pd.isna(shapes.on_earth).sum())
-    is_placed = missing < len(table) if len(table) else table.attrs.get("georeferenced", True)
-    if needs_places(path, shapes.are_outlines) and not is_placed:
-        raise no_georeferencing(path)
-    if needs_places(path) and not shapes.in_degrees:
-        warn(f"The scene has no georeferencing, so the outlines in {redact(path)} are in columns and rows.")
-    elif missing and shapes.in_degrees and (needs_places(path) or shapes.are_outlines):
+def _check_places(table: pd.DataFrame, path: PathOrUrl) -> None:
+    shaped = with_geometry(table)
+    missing = int(shaped.geometry.isna().sum())
+    if shaped.crs is None:
+        if needs_places(path, has_outlines(table)):
+            raise no_georeferencing(path)
+        if needs_places(path):
+            warn(
+                f"The scene has no georeferencing, so the outlines in {redact(path)} are in columns and rows."
+            )
+    elif missing and (needs_places(path) or has_outlines(table)):
         warn(f"{missing} detections have no longitude and latitude, so no geometry in {redact(path)}.")
-
-
-def _write_csv(table: pd.DataFrame, shapes: Shapes, path: Path) -> None:
-    if shapes.are_outlines:
-        # Nine decimals of a degree are a tenth of a millimetre.
-        table = pd.DataFrame(table).assign(**{GEOMETRY: shapely.to_wkt(shapes.geometries, 9)})
-    write_csv(table, path)
-
-
-def _write_parquet(table: pd.DataFrame, shapes: Shapes, path: Path) -> None:
-    from ecflow.writers.geoparquet import write_geoparquet
-
-    write_geoparquet(table, shapes, path) if shapes.are_outlines else table.to_parquet(path, index=False)
-
-
-def _write_geojson(table: pd.DataFrame, shapes: Shapes, path: Path) -> None:
-    with feature_collection(path) as add:
-        add(json_rows(shapes.fields_of(table)), shapes.on_earth)
-
-
-def _write_geopackage(table: pd.DataFrame, shapes: Shapes, path: Path) -> None:
-    add_to_geopackage(table, shapes, path, "objects" if shapes.are_outlines else "detections")
-
-
-_WRITERS: dict[str, Callable[[pd.DataFrame, Shapes, Path], None]] = {
-    ".csv": _write_csv,
-    ".parquet": _write_parquet,
-    ".geojson": _write_geojson,
-    ".gpkg": _write_geopackage,
-}

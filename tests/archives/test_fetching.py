@@ -18,6 +18,7 @@ from ecflow.readers import File, remote
 from ecflow.readers.caching import DecodedArray, decode_once
 from ecflow.readers.containers.hdf5 import Hdf5Array
 from ecflow.readers.remote import Scratch, Visit
+from ecflow.workflow import scene_run
 from tests.archives.products import objects_of, planted, publish, reflectance
 from tests.readers import products
 from tests.workflow.helpers import wait_until
@@ -106,15 +107,15 @@ def test_only_the_bands_needed_are_fetched_where_they_lie_apart(project, gateway
 
 def test_the_next_scene_comes_while_this_one_is_scored(project, gateway, cmr, monkeypatch):
     cmr.items = [publish(gateway, number, shape=SHAPE, nm=NM) for number in range(3)]
-    stage, fetched = ecflow.workflow.stages.FindStage, []
-    run, each = stage.run, size_of(gateway.files.folder) / 3
+    fetched, find = [], scene_run.find
+    each = size_of(gateway.files.folder) / 3
 
-    def after_the_next_has_come(self, work, earlier):
+    def after_the_next_has_come(*arguments, **options):
         wait_until(lambda: gateway.files.bytes_sent > 0.95 * each * min(len(fetched) + 2, 3))
         fetched.append(round(gateway.files.bytes_sent / each))
-        return run(self, work, earlier)
+        return find(*arguments, **options)
 
-    monkeypatch.setattr(stage, "run", after_the_next_has_come)
+    monkeypatch.setattr(scene_run, "find", after_the_next_has_come)
     assert project.change(scenes=cmr.address).run().done == 3
     assert (fetched, objects_of(project)) == ([2, 3, 3], {number: planted(number) for number in range(3)})
     assert gateway.files.bytes_sent <= 3 * each

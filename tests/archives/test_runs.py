@@ -2,11 +2,11 @@
 
 import json
 import threading
-import time
 from urllib.parse import urlsplit
 
 import dask
 import pandas as pd
+import psutil
 import pytest
 import yaml
 
@@ -15,7 +15,7 @@ from ecflow import EcflowError, EcflowWarning
 from ecflow.readers.arrays.stored import RawArray
 from tests.archives.products import CLOUD, SHAPE, objects_of, planted, publish, write_cube
 from tests.archives.stand_ins import TOKEN, Files, page
-from tests.workflow.helpers import ROOT, Project, snapshot, wait_until
+from tests.workflow.helpers import ROOT, Project, has_ended, snapshot, wait_until
 
 pytestmark = pytest.mark.slow
 
@@ -58,18 +58,8 @@ def test_by_s3_with_temporary_keys(project, gateway, cmr, bucket):
     assert [request.path for request in gateway.requests] == ["/s3credentials"]
 
 
-@pytest.mark.parametrize("is_from_the_first_release", [False, True])
-def test_a_finished_run_outlives_its_credentials_and_its_server(
-    archive, gateway, cli, is_from_the_first_release
-):
-    if is_from_the_first_release:
-        for mask in gateway.files.folder.rglob("*_MASK_*"):
-            mask.unlink()
+def test_a_finished_run_outlives_its_credentials_and_its_server(archive, gateway, cli):
     assert cli("run", archive.file).status == 0
-    for record in archive.output.glob("records/*") if is_from_the_first_release else ():
-        record.write_text(
-            json.dumps({k: v for k, v in json.loads(record.read_text()).items() if k != "sources"})
-        )
     before, table = results(archive), archive.detections()
 
     gateway.tokens.clear()
@@ -158,25 +148,37 @@ def test_a_stalled_transfer_is_named_then_fails_and_its_worker_goes_on(archive, 
     assert "at work: EMIT_L2A_RFL_001_20220801T060753_2223904_013, for " in said[0]
 
 
-def test_a_scene_stuck_in_its_own_code_is_ended_and_a_slow_one_is_not(tmp_path, monkeypatch):
-    project, read, ended = Project(tmp_path, scenes=2, detect={"detectors": ["ace"]}), RawArray.read, []
+def test_a_scene_stuck_in_its_own_code_fails_and_a_slow_one_does_not(tmp_path, monkeypatch):
+    project, read = Project(tmp_path, scenes=2, detect={"detectors": ["ace"]}), RawArray.read
+    released = threading.Event()
     project.run()
 
     def hindered(array, window):
-        try:
-            while array.file.stem == "s0":
-                time.sleep(0.01)
-        finally:
-            ended.append(array.file.stem)
-        time.sleep(0.25)
+        released.wait(60 if array.file.stem == "s0" else 0.25)
         return read(array, window)
 
     monkeypatch.setattr(RawArray, "read", hindered)
-    with dask.config.set({"ecflow.tile": [12, 40]}):
-        status = project.change(timeout=1.5, output="again").run()
+    try:
+        with dask.config.set({"ecflow.tile": [12, 40]}):
+            status = project.change(timeout=1.5, output="again").run()
+    finally:
+        released.set()
     assert (status.done, list(status.failures)) == (1, ["s0"])
     assert status.table().set_index("scene")["seconds"]["s1"] > 1.5
-    wait_until(lambda: "s0" in ended)
+
+
+def test_a_process_with_a_stuck_scene_is_restarted(tmp_path):
+    project = Project(tmp_path, scenes=3, cluster={"kind": "local", "workers": 1}, timeout=8)
+    with project.started({"s0": ["hold", 2], "s2": ["hold", 2]}) as process:
+        wait_until((tmp_path / "hold-s0").exists, process)
+        (stuck,) = [
+            child for child in psutil.Process(process.pid).children() if "spawn_main" in child.cmdline()[-2]
+        ]
+        wait_until(lambda: has_ended(stuck), process)
+        (tmp_path / "release").touch()
+        assert process.wait() == 1
+    assert project.statuses()["state"].to_dict() == {"s0": "failed", "s1": "done", "s2": "done"}
+    assert "no progress for 8 s" in project.statuses()["error"]["s0"]
 
 
 def test_the_shipped_example_with_the_stand_ins_in_nasas_place(project, gateway, cmr):

@@ -7,7 +7,7 @@ from dask.callbacks import Callback
 
 import ecflow
 from ecflow import EcflowError, EcflowWarning
-from ecflow.graph import batches
+from ecflow.graph import tasks
 from ecflow.readers.arrays.source import CubeSource
 from tests.identify.world import busy_scene, listed, spectra
 from tests.readers import products
@@ -105,12 +105,12 @@ def tasks_to_write(store):
 def test_a_tile_costs_few_tasks_and_batches_change_no_bit(tmp_path, monkeypatch):
     tiles = 30 * 10
     assert tasks_to_write(tmp_path / "one.zarr") < 3 * tiles
-    monkeypatch.setattr(batches, "FEWEST_TASKS", 10)
+    monkeypatch.setattr(tasks, "FEWEST_TASKS", 10)
     assert tasks_to_write(tmp_path / "batched.zarr") < tiles / 2
     assert ecflow.open_scores(tmp_path / "one.zarr").identical(ecflow.open_scores(tmp_path / "batched.zarr"))
 
 
 def test_a_larger_cluster_gets_more_tasks(client, monkeypatch):
-    assert batches.tiles_a_task(4095) == 1 and batches.tiles_a_task(25_000) == 16
+    assert tasks.tiles_a_task(4095) == 1 and tasks.tiles_a_task(25_000) == 16
     monkeypatch.setattr(client, "nthreads", lambda: {"worker": 1000})
-    assert batches.tiles_a_task(25_000) == 4
+    assert tasks.tiles_a_task(25_000) == 4

@@ -64,7 +64,7 @@ def test_a_swath_is_put_on_its_map_grid(tmp_path):
         tmp_path / "s.zarr",
     )
     result = ecflow.open_scores(tmp_path / "s.zarr")
-    (path,) = ecflow.export(result, tmp_path / "maps")
+    path, *_ = ecflow.export(result, tmp_path / "maps")
     with rasterio.open(path) as tiff:
         assert tiff.transform == products.LOOKUP_GRID and tiff.crs.to_epsg() == 4326
         np.testing.assert_array_equal(
@@ -72,7 +72,7 @@ def test_a_swath_is_put_on_its_map_grid(tmp_path):
         )
         best = ecflow.find(result).iloc[0]
         assert next(tiff.sample([(best["lon"], best["lat"])]))[0] == best["score"]
-    (path,) = ecflow.export(result.isel(y=slice(5, 9)), tmp_path / "part")
+    path, *_ = ecflow.export(result.isel(y=slice(5, 9)), tmp_path / "part")
     assert np.isfinite(read(path)[0]).sum() == 4 * cube.shape[1]
 
 
@@ -105,7 +105,7 @@ def test_the_command(cli, result, tmp_path):
         and "--overwrite" in refused.err
         and os.listdir(tmp_path / "m") == ["ace_A-B-2.tif"]
     )
-    assert cli("export", tmp_path / "s.zarr", "-o", tmp_path / "m", "--overwrite").out.count("Wrote") == 4
+    assert cli("export", tmp_path / "s.zarr", "-o", tmp_path / "m", "--overwrite").out.count("Wrote") == 6
     ecflow.write(result.drop_vars(["x", "y", "spatial_ref"]), tmp_path / "bare.zarr")
     refused = cli("export", tmp_path / "bare.zarr", "-o", tmp_path / "none")
     assert refused.status == 2 and "no georeferencing" in refused.err and not (tmp_path / "none").exists()

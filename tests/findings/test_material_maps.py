@@ -7,8 +7,7 @@ import rasterio
 import xarray as xr
 
 import ecflow
-from ecflow.model.geo.outlines import outlines
-from ecflow.model.geo.pixel_outlines import pixel_outlines, pixels_within
+from ecflow.model.geo.outlines import outlines, pixel_outlines, positions_within
 from ecflow.writers.geotiff import ScatteredBand
 from tests.findings.scenes import PATCHES, result_of, two_materials
 
@@ -47,16 +46,16 @@ def test_a_whole_export_adds_the_best_material_and_the_objects(cli, store, tmp_p
     assert bands["object"][objects["row"], objects["col"]].tolist() == list(range(1, len(PATCHES) + 1))
 
 
-def test_released_calls_get_what_they_got(store, tmp_path):
+def test_every_file_that_is_written_is_returned(store, tmp_path):
     result, folder = ecflow.open_scores(store), tmp_path / "maps"
-    assert len(ecflow.export(result.sel(target=["felt"]), folder)) == 1
+    assert len(ecflow.export(result.sel(target=["felt"]), folder)) == 3
     with pytest.warns(ecflow.EcflowWarning, match="left out"):
         assert len(ecflow.export(result.sel(target=["tarp"]), folder)) == 1
     ecflow.export(result, tmp_path / "one", target="felt")
     assert os.listdir(tmp_path / "one") == ["ace_felt.tif"]
     os.remove(tmp_path / "scene.hdr")
     with pytest.warns(ecflow.EcflowWarning, match="object map is left out"):
-        assert len(ecflow.export(result, tmp_path / "moved")) == 3
+        assert len(ecflow.export(result, tmp_path / "moved")) == 4
     with pytest.raises(ecflow.EcflowError, match="--scene"):
         ecflow.export(result, tmp_path / "asked", objects=True)
 
@@ -86,12 +85,9 @@ def test_outlines_come_back_to_their_pixels_on_a_bent_swath(west):
     distance = np.hypot(rows - 30, columns - 35)
     masks = [(distance > 9) & (distance < 33), (rows == 59) & (columns == 69), rows == columns]
     positions = [np.flatnonzero(mask) for mask in masks]
-    table = xr.Dataset(
-        {"row": ("n", [p[0] // 70 for p in positions]), "col": ("n", [p[0] % 70 for p in positions])}
-    )
-    table = table.to_dataframe().assign(geometry=outlines(swath, positions))
-    for outline, mask in zip(pixel_outlines(swath, table), masks, strict=True):
-        np.testing.assert_array_equal(pixels_within(outline), np.nonzero(mask))
+    peaks = np.array([divmod(own[0], 70)[::-1] for own in positions])
+    for outline, own in zip(pixel_outlines(swath, outlines(swath, positions), peaks), positions, strict=True):
+        np.testing.assert_array_equal(positions_within(outline, 70), own)
 
 
 def test_a_group_may_hold_only_confusers(store, tmp_path):

@@ -9,15 +9,17 @@ import pyogrio
 import pyproj
 import pytest
 import shapely
+import xarray as xr
 
 import ecflow
-from ecflow.workflow.results import tables
-from ecflow.workflow.results.edits import WrittenTables
+from ecflow.model.objects import Objects
+from ecflow.storage.objects import write_objects
 from ecflow.workflow.results.index import SceneIndex
 from ecflow.workflow.results.output import Output
-from ecflow.workflow.results.records import DONE, Record, StageRecord
+from ecflow.workflow.results.records import DONE, Record
+from ecflow.workflow.results.reviews import Reviews
+from ecflow.workflow.results.tables import Tables
 from ecflow.workflow.sources.entries import SceneEntry
-from ecflow.workflow.stages.identify import IdentifyStage, object_rows
 from tests.findings.scenes import PLANTED, planted_file
 
 
@@ -43,7 +45,11 @@ def read(path):
         geo, table = json.loads(pq.read_schema(path).metadata[b"geo"]), pd.read_parquet(path)
         column = geo["columns"][geo["primary_column"]]
         assert column["encoding"] == "WKB"
-        return column.get("crs", "EPSG:4326"), shapely.from_wkb(table["geometry"].to_numpy(object)), table
+        return (
+            column["crs"] and pyproj.CRS(column["crs"]).to_string(),
+            shapely.from_wkb(table["geometry"].to_numpy(object)),
+            table,
+        )
     meta, _, shapes, fields = (
         pyogrio.raw.read(path, GEOM_POSSIBLE_NAMES="geometry")
         if path.suffix == ".csv"
@@ -97,19 +103,18 @@ def test_pixels_never_pass_for_degrees(cli, placed, unplaced, tmp_path):
 
 
 def published(folder, **scenes):
-    index = SceneIndex()
-    index.tables = {"identify": IdentifyStage.table}
-    index.enter((SceneEntry(name, name) for name in scenes), lambda _: None)
-    for entry in index.pending():
-        stages = {"identify": StageRecord(rows=object_rows(scenes[entry.id], entry))}
-        index.settle(entry, Record(entry.id, entry.id, DONE, stages=stages))
-    tables.write_rows(IdentifyStage.table, index, WrittenTables(Output(folder), None))
-    index.close()
+    output, index = Output(folder), SceneIndex([SceneEntry(name, name) for name in scenes])
+    for name, table in scenes.items():
+        objects = Objects.of(table, xr.Dataset(coords={"y": range(100), "x": range(100)}))
+        write_objects(objects, output.rows(name, "objects"))
+        index.settle(Record(name, name, DONE, rows={"objects": len(table)}))
+    tables = Tables(output, ["objects"], False, None, Reviews(output), None)
+    tables.begin()
+    tables.publish(index, retries=0)
     return [read(folder / f"objects.{suffix}") for suffix in ("parquet", "gpkg", "geojson")]
 
 
-def test_an_archives_tables_hold_outlines_in_one_coordinate_system(placed, unplaced, tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "ROWS_AT_A_TIME", 2)
+def test_an_archives_tables_hold_outlines_in_one_coordinate_system(placed, unplaced, tmp_path):
     for crs, shapes, table in published(tmp_path / "mixed", a=unplaced[1], b=placed):
         assert crs == "EPSG:4326" and pd.isna(shapes).tolist() == (table["scene"] == "a").tolist()
         assert shapely.equals(shapes[table["scene"] == "b"], placed["geometry"].to_numpy()).all()

@@ -8,7 +8,7 @@ import pytest
 import rasterio
 
 import ecflow
-from ecflow.model.objects import COLUMN_TYPES
+from ecflow.model.detections import COLUMN_TYPES
 from tests.findings.scenes import PLANTED, planted_file
 
 

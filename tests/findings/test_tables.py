@@ -59,7 +59,7 @@ def test_json_is_strict_and_an_unplaced_row_has_no_geometry(table, tmp_path):
         ecflow.write_detections(table.assign(lon=[1, np.nan, 2], alpha=np.inf), tmp_path / "h.geojson")
     features = json.loads((tmp_path / "h.geojson").read_text(), parse_constant=pytest.fail)["features"]
     assert [feature["geometry"] is None for feature in features] == [False, True, False]
-    assert features[0]["properties"]["time"] == "2022-08-27T06:07:00+00:00"
+    assert features[0]["properties"]["time"] == "2022-08-27T06:07:00Z"
 
 
 def test_to_a_bucket(table, bucket):

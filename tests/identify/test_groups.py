@@ -6,11 +6,8 @@ import pytest
 
 import ecflow
 from ecflow import EcflowError
-from ecflow.model.result import Result
-from ecflow.model.scene import Scene
+from ecflow.model.objects import Objects
 from ecflow.stages.identify.groups import materials_of
-from ecflow.stages.identify.options import IdentifyOptions
-from ecflow.stages.identify.runner_ups import spectra_of
 from tests.identify.world import MATERIALS, NM, listed, scene, spectra
 
 NAMES = ["Alunite_A1", "Alunite B2", "Talc 7"]
@@ -74,6 +71,12 @@ def test_replicates_give_one_row_and_their_spread_is_the_materials_own(saved, tm
 
 def test_a_runner_up_in_percent_is_kept_on_the_scenes_scale():
     rival = spectra({"rival": 100 * MATERIALS["talc"]})
-    result = Result.of(ecflow.detect(ground := scene(), spectra(), detectors="ace", rescale=True))
-    found = spectra_of(["rival"], result, Scene.of(ground), IdentifyOptions(confusers=rival))
-    np.testing.assert_allclose(found["rival"][0], MATERIALS["talc"])
+    (evidence,) = Objects.of(
+        ecflow.search(
+            ground := scene(((20, 20), 0.3, MATERIALS["talc"] ** 1.2)),
+            spectra({"own": MATERIALS["talc"] ** 1.2}),
+            confusers=rival,
+        ),
+        ground.to_dataset(name="cube"),
+    ).evidence.values()
+    np.testing.assert_allclose(evidence.runner_up, MATERIALS["talc"], rtol=1e-5)

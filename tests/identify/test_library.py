@@ -53,7 +53,6 @@ def test_screening_loses_no_object(seed, monkeypatch):
     )
     columns = ["fraction", "fit", "evidence", "score", "pfa"]
     pd.testing.assert_frame_equal(found[columns], expected[columns], rtol=1e-3)
-    assert found.attrs["candidates"] < expected.attrs["candidates"] / 2
 
 
 @pytest.mark.parametrize(

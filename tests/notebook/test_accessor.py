@@ -12,6 +12,7 @@ import ecflow.accessor
 from ecflow.backend import EcflowBackend
 from ecflow.model.result import Result
 from ecflow.report import overview
+from ecflow.stages import pictures
 from tests.findings.scenes import PLANTED, TilesScored, planted_cube, planted_file, result_of
 from tests.readers import products
 
@@ -48,7 +49,7 @@ def test_it_forwards_to_the_public_functions(opened, tmp_path):
     result.ecflow.write(tmp_path / "s.zarr")
     stored = ecflow.open_scores(tmp_path / "s.zarr")
     assert stored.ecflow.find().equals(ecflow.find(result))
-    assert len(stored.ecflow.export(tmp_path / "maps")) == 2
+    assert len(stored.ecflow.export(tmp_path / "maps")) == 4
     curves = scene.ecflow.evaluate(target, alpha=0.3, detectors=["ace", "mf"], sweep=False)
     np.testing.assert_array_equal(lines(curves.ecflow.plot_roc())["mf"][:, 1], curves["pd"][1, 0])
     assert list(lines(curves.sel(detector="ace").ecflow.plot_roc())) == ["ace"]
@@ -63,7 +64,7 @@ def test_the_score_map_marks_its_detections_from_one_detection(opened):
 
 
 def test_a_large_map_keeps_its_peaks_and_the_colours_their_places(opened, monkeypatch):
-    monkeypatch.setattr(overview, "LONGEST_SIDE", 12)
+    monkeypatch.setattr(pictures, "LONGEST_SIDE", 12)
     scores = np.random.default_rng(0).normal(size=(50, 60)).astype("f4")
     pooled = overview.pooled_scores(Result.of(result_of(scores).chunk(y=3, x=17))).compute()[0, 0]
     np.testing.assert_array_equal(pooled, scores.reshape(10, 5, 12, 5).max(axis=(1, 3)))

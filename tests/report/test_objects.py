@@ -80,14 +80,13 @@ def test_outlines_labels_and_filters_in_a_browser(store, tmp_path):
 
 def test_the_evidence_draws_the_material_and_a_confuser_that_came_second(store, tmp_path, drawn):
     table = ecflow.identify(ecflow.open_scores(store), confusers=ROOF)
-    felt = table[table["target"] == "felt"][:1].assign(runner_up="roof")
-    assert "is not drawn" in page_of(store, tmp_path, detections=felt)
-    assert "is not drawn" not in page_of(store, tmp_path, detections=felt, confusers=ROOF)
-    seen, own, runner_up = drawn[-1]
-    np.testing.assert_allclose(runner_up.spectrum, SPECTRA["roof"])
-    np.testing.assert_allclose(own.ground, 0.3, atol=0.02)
-    np.testing.assert_allclose(own.mixture, 0.4 * 0.3 + 0.6 * SPECTRA["felt"], atol=0.02)
-    assert 3 * np.linalg.norm(seen.pixel - own.mixture) < np.linalg.norm(seen.pixel - runner_up.mixture)
+    felt = table[table["target"] == "felt"][:1]
+    page_of(store, tmp_path, detections=felt)
+    seen, _, _, runner_up = drawn[-1]
+    np.testing.assert_allclose(seen.runner_up, SPECTRA[runner_up], rtol=1e-5)
+    np.testing.assert_allclose(seen.ground, 0.3, atol=0.02)
+    np.testing.assert_allclose(seen.model, 0.4 * 0.3 + 0.6 * SPECTRA["felt"], atol=0.02)
+    assert 3 * np.linalg.norm(seen.pixel - seen.model) < np.linalg.norm(seen.pixel - seen.runner_up_model)
 
 
 def test_an_empty_list_says_what_it_rules_out(store, tmp_path):
@@ -102,8 +101,8 @@ def test_an_empty_list_says_what_it_rules_out(store, tmp_path):
 def test_tables_of_another_result_are_refused(store, tmp_path):
     table = ecflow.identify(ecflow.open_scores(store))
     for wrong, words in (
-        (table.assign(row=99), "Run identify"),
-        (table.drop(columns="spectrum"), "spectrum"),
+        (table.assign(row=99), "outside this scene"),
+        (table.drop(columns="target"), "lack the columns target"),
     ):
         with pytest.raises(ecflow.EcflowError, match=words):
             page_of(store, tmp_path, detections=wrong)

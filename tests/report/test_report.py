@@ -9,9 +9,10 @@ import ecflow
 from ecflow.graph.windows import source_of
 from ecflow.model.result import Result
 from ecflow.report import page
-from ecflow.report.evidence import CHIP_SIDE, gather_evidence
+from ecflow.report.evidence import gather_evidence
 from ecflow.report.scene_report import render_report
 from ecflow.stages.find.options import FindOptions
+from ecflow.stages.pictures import CHIP_SIDE
 from ecflow.stages.scene_link import read_surroundings, scene_of
 from tests.findings.scenes import PLANTED, TilesScored, planted_cube, planted_file, result_of
 from tests.readers import products

@@ -296,5 +296,5 @@ def test_damage_that_find_meets_fails_the_scene(tmp_path, monkeypatch):
     def damaged(*arguments, **options):
         raise DamagedStore("A chunk is damaged.")
 
-    monkeypatch.setattr("ecflow.workflow.stages.find.find", damaged)
+    monkeypatch.setattr("ecflow.workflow.scene_run.find", damaged)
     assert "damaged" in Project(tmp_path, scenes=1).run().failures["s0"]

@@ -7,8 +7,10 @@ import signal
 import subprocess
 import sys
 import time
+import traceback
 from pathlib import Path
 
+import dask
 import numpy as np
 import pandas as pd
 import psutil
@@ -33,6 +35,11 @@ def write_scene(stem, seed, bands=24, placed=True):
     corner = (480_000 + 2000 * seed, 4_150_000) if placed else None
     write_envi(stem, cube, nm, f"2024-{seed % 12 + 1:02}-15" if placed else None, corner)
     return row, column
+
+
+def refuse(*args, **kwargs):
+    caller = [frame for frame in traceback.extract_stack() if "/ecflow/" in frame.filename][-1]
+    raise AssertionError(f"dask's default scheduler was used by {caller}")
 
 
 class Project:
@@ -62,7 +69,11 @@ class Project:
         return self
 
     def run(self, **options):
-        return ecflow.run_workflow(self.file, **options)
+        """On threads, no work may reach the process's own scheduler, which on a worker would be the cluster."""
+        cluster = self.settings.get("cluster")
+        on_threads = cluster == "threads" or (isinstance(cluster, dict) and cluster.get("kind") == "threads")
+        with dask.config.set({"scheduler": refuse} if on_threads and "scheduler" not in options else {}):
+            return ecflow.run_workflow(self.file, **options)
 
     def scene(self, name):
         return self.folder / "archive" / f"{name}.hdr"
@@ -102,10 +113,14 @@ class Project:
     def started(self, sabotage=None, **environment):
         """`ecflow run` in a process group of its own, as a shell would start it."""
         environment = os.environ | {"DASK_ECFLOW__TILE": str(list(TILE))} | environment
+        command = ECFLOW
+        if sabotage and self.settings["cluster"]["kind"] == "threads":
+            harm = "from tests.workflow import saboteur; saboteur.dask_setup(None); import ecflow.cli; ecflow.cli.run()"
+            command = [sys.executable, "-c", harm]
         if sabotage:
             environment |= sabotaged(self.folder, self.output, **sabotage)
         with subprocess.Popen(
-            [*ECFLOW, "run", self.file],
+            [*command, "run", self.file],
             env=environment,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,

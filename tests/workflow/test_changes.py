@@ -97,20 +97,3 @@ def test_a_catalogs_time_leaves_with_the_catalog(tmp_path):
     for scenes, year in (("stac/catalog.json", 2020), ("archive/a.hdr", 2024)):
         project.change(scenes=scenes, keep="objects").run()
         assert table(project, "objects")["time"].dt.year.tolist() == [year]
-
-
-@pytest.mark.slow
-def test_a_store_that_is_identified_without_its_workflows_groups_says_so(tmp_path, cli):
-    project = new_project(tmp_path).change(identify={"groups": "classes.csv"})
-    (tmp_path / "classes.csv").write_text("name,class\nmineral,clay\n")
-    add_scene(project, "a", 3, MINE)
-    project.run()
-
-    for command in (
-        ["identify"],
-        ["export", "-o", tmp_path / "maps"],
-        ["report", "-o", tmp_path / "page.html"],
-    ):
-        assert "listed its objects with groups" in cli(*command, project.store("a")).err
-    given = cli("identify", project.store("a"), "--groups", tmp_path / "classes.csv")
-    assert "clay" in given.out and "listed its objects" not in given.err

@@ -15,8 +15,8 @@ import ecflow
 from ecflow import EcflowError, EcflowWarning
 from ecflow.readers import File
 from ecflow.readers.tables import read_reviews
+from ecflow.workflow.results import quicklooks
 from ecflow.workflow.results.edits import WrittenTables
-from ecflow.workflow.stages import quicklook
 from tests.workflow.helpers import ROOT, SHAPE, Project
 from workflows.make_archive import METRES, ground, mineral, write_emit, write_envi
 
@@ -96,7 +96,7 @@ def test_neighbours_stay_apart_and_a_site_keeps_its_id_as_the_archive_grows_back
 
 @pytest.mark.slow
 def test_swaths_are_joined_across_the_antimeridian_and_pooling_never_clears_a_cloud(tmp_path, monkeypatch):
-    monkeypatch.setattr(quicklook, "MOST_EDGES", 3)
+    monkeypatch.setattr(quicklooks, "MOST_EDGES", 3)
     project = new_project(tmp_path).change(
         scenes={"path": "*.nc", "cloud_mask": False}, area=[179.9, 4, -179.9, 6]
     )

@@ -8,8 +8,10 @@ import xarray as xr
 
 import ecflow
 from ecflow.detectors.table import RECIPES
+from ecflow.model.targets import Library
 from ecflow.stages.detect import detection, plan
-from ecflow.workflow.stages import detect, find
+from ecflow.stages.search import with_search_defaults
+from ecflow.workflow import settings
 from tests.workflow.helpers import Project, snapshot
 
 pytestmark = pytest.mark.slow
@@ -44,9 +46,8 @@ def scored(monkeypatch):
 
 def assert_as_if_scored_at_once(project):
     targets = [ecflow.open_targets(project.folder / name) for name in project.settings["targets"]]
-    expected = ecflow.detect(project.scene("s0"), targets, **project.settings["detect"]).compute(
-        scheduler="sync"
-    )
+    options = with_search_defaults(project.settings["detect"], Library.of(targets))
+    expected = ecflow.detect(project.scene("s0"), targets, **options).compute(scheduler="sync")
     stored = ecflow.open_scores(project.store("s0")).compute(scheduler="sync")
     assert set(stored) == set(expected) and stored.attrs["settings"] == expected.attrs["settings"]
     xr.testing.assert_allclose(stored.reset_coords(drop=True), expected.reset_coords(drop=True), 1e-4, 1e-4)
@@ -56,15 +57,15 @@ APART = [name for name in RECIPES if name not in ("osp", "tcimf", "clairvoyant")
 
 
 @pytest.mark.parametrize(
-    "settings",
+    "detecting",
     [
         {"detectors": APART},
         {"detectors": ["ace"], "transform": "mnf(components=9)", "background": "classes", "classes": 2},
     ],
 )
-def test_only_new_targets_are_scored(tmp_path, scored, settings):
+def test_only_new_targets_are_scored(tmp_path, scored, detecting):
     write_library(tmp_path / "library.csv", "a", "c")
-    project = Project(tmp_path, scenes=1, targets=["library.csv"], detect=settings)
+    project = Project(tmp_path, scenes=1, targets=["library.csv"], detect=detecting)
     assert scored(project) == {"a", "c"}
     write_library(tmp_path / "library.csv", "a", "b", "c")
     assert scored(project.change(targets=["mineral.csv", "library.csv"])) == {"mineral", "b"}
@@ -88,9 +89,9 @@ def test_a_target_of_fewer_bands_is_added_where_each_has_its_own(tmp_path, score
 )
 def test_all_are_scored_again_where_the_old_maps_would_change(tmp_path, scored, before, after, last_nm):
     write_library(tmp_path / "new.csv", "new", nm=NM[last_nm > NM])
-    project = Project(tmp_path, scenes=1, detect={"detectors": before})
+    project = Project(tmp_path, scenes=1, detect={"detectors": before, "coverage": "shared"})
     scored(project)
-    project.change(targets=["mineral.csv", "new.csv"], detect={"detectors": after})
+    project.change(targets=["mineral.csv", "new.csv"], detect={"detectors": after, "coverage": "shared"})
     assert scored(project) == {"mineral", "new"}
     assert_as_if_scored_at_once(project)
 
@@ -98,17 +99,17 @@ def test_all_are_scored_again_where_the_old_maps_would_change(tmp_path, scored, 
 def test_a_release_redoes_only_what_its_recipes_changed(tmp_path, scored, monkeypatch):
     project = Project(tmp_path, scenes=1, detect={"detectors": ["ace"]})
     scored(project)
-    store = snapshot(project.store("s0"))
-    for module in (ecflow.version, detect, plan, detection):
+    store = snapshot(project.store("s0") / "score")
+    for module in (ecflow.version, settings, plan, detection):
         monkeypatch.setattr(module, "__version__", "9.0.0", raising=False)
     monkeypatch.setitem(RECIPES, "mf", replace(RECIPES["mf"], version=1))
     assert project.run().reused == 1
 
-    monkeypatch.setattr(find, "RECIPE_VERSION", 99)
-    assert project.run().reused == 0 and snapshot(project.store("s0")) == store
+    monkeypatch.setattr(settings, "FIND_VERSION", 99)
+    assert project.run().reused == 0 and snapshot(project.store("s0") / "score") == store
 
     monkeypatch.setitem(RECIPES, "ace", replace(RECIPES["ace"], version=1))
     assert scored(project) == {"mineral"}
-    for module in (detect, plan):
+    for module in (settings, plan):
         monkeypatch.setattr(module, "ENGINE_VERSION", "9.0.0")
     assert scored(project) == {"mineral"}

@@ -52,8 +52,7 @@ def test_each_keep_gives_the_same_objects_and_takes_the_others_place(tmp_path, c
     assert (names[best["best_target"][1:]] == ace[:, 1:].idxmax("target")).mean() > 0.999
     assert (best["best_target"][0, :5] == -1).all()
     assert status.detections is None and not (project.output / "detections.parquet").exists()
-    with pytest.raises(ecflow.EcflowError, match="only the best map"):
-        ecflow.identify(best)
+    assert ecflow.identify(best)["id"].tolist() == expected["id"].tolist()
 
     project.change(keep="objects").run()
     pd.testing.assert_frame_equal(objects(project), expected, rtol=1e-4)

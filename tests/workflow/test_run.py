@@ -47,7 +47,7 @@ def test_a_finished_archive_is_left_alone_and_starts_no_cluster(project, monkeyp
     before, table = snapshot(project.output / "scenes"), project.detections()
     (project.output / "detections.parquet").unlink()
     os.utime(project.folder / "mineral.csv")
-    monkeypatch.setattr("ecflow.workflow.execution.clusters.start_workers", None)
+    monkeypatch.setattr("ecflow.workflow.execution.runner.Threads", None)
     status = project.run()
     assert (status.state, status.done, status.reused) == ("finished", 3, 3)
     assert snapshot(project.output / "scenes") == before
@@ -251,7 +251,7 @@ def test_a_folder_with_other_peoples_files_is_refused(project):
 
 def test_records_of_a_later_release_are_refused(project):
     project.output.mkdir()
-    (project.output / "run.json").write_text('{"ecflow_format": "run", "ecflow_format_version": 2}')
+    (project.output / "run.json").write_text('{"ecflow_format": "run", "ecflow_format_version": 3}')
     for call in (project.run, lambda: ecflow.workflow_status(project.output)):
         with pytest.raises(EcflowError, match="Upgrade"):
             call()

@@ -9,8 +9,6 @@ import ecflow
 from ecflow import EcflowError
 from ecflow.workflow import json_schema
 from ecflow.workflow.config.loading import load_workflow
-from ecflow.workflow.schema import workflow_model
-from ecflow.workflow.stages import STAGES
 from tests.workflow.helpers import ROOT, Project
 from workflows.make_archive import write_envi, write_spectrum
 
@@ -19,7 +17,7 @@ HEAD = "version: 1\nscenes: archive/*.hdr\ntargets: [mineral.csv]\noutput: resul
 
 def load(tmp_path, text, encoding="utf-8"):
     (tmp_path / "w.yaml").write_bytes(text.encode(encoding))
-    return load_workflow(tmp_path / "w.yaml", workflow_model(STAGES))[0]
+    return load_workflow(tmp_path / "w.yaml")[0]
 
 
 @pytest.mark.parametrize(

@@ -28,11 +28,7 @@ def command(
     zarr_format: Annotated[int, Option(help="2, which GDAL reads, or 3.")] = 2,
 ) -> None:
     """Score a scene for targets, and write the score maps."""
-    from ecflow.graph.client import use_threads_by_default
-
     start = time.perf_counter()
-    if scheduler is None:
-        use_threads_by_default()
     opened = ecflow.open_scene(scene, **opening.arguments())
     sought = open_all_targets(opened, targets, spectra, others, gases)
     result = ecflow.detect(opened, sought, **detecting.arguments())

@@ -8,7 +8,7 @@ from ecflow.cli.progress import computing
 from ecflow.model.option_kinds import Calls, Names
 from ecflow.model.options import Options, option
 from ecflow.stages.identify.options import IdentifyOptions
-from ecflow.storage.locations import Location, redact
+from ecflow.storage.locations import redact
 
 PATHS_SHOWN = 10
 
@@ -38,23 +38,18 @@ def command(
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Write score maps, a best-material map and an object map, as cloud-optimised GeoTIFFs on the map grid."""
-    from ecflow.model.result import Result
-    from ecflow.stages.export import write_export
-    from ecflow.workflow.results.stores import warn_of_other_options
-    from ecflow.writers.material_maps import BEST_MATERIAL, OBJECT_MAP
-
-    result, chosen = Result.of(ecflow.open_scores(scores)), (maps.detector, maps.target)
     with computing(scheduler):
-        names = write_export(
-            result, Location(output), *chosen, overwrite, allow_unplaced, objects, scene, identifying
+        paths = ecflow.export(
+            ecflow.open_scores(scores),
+            output,
+            **maps.arguments(),
+            overwrite=overwrite,
+            allow_unplaced=allow_unplaced,
+            objects=objects,
+            scene=scene,
+            **identifying.arguments(),
         )
-    if OBJECT_MAP in names:
-        warn_of_other_options(Location(scores), identifying.arguments())
-    added = [name for name in names if name in (BEST_MATERIAL, OBJECT_MAP)]
-    paths = [f"{output.rstrip('/')}/{name}" for name in names if name not in added]
     for path in paths[:PATHS_SHOWN]:
         print(f"Wrote {redact(path)}")
     if len(paths) > PATHS_SHOWN:
         print(f"and {len(paths) - PATHS_SHOWN:,} more")
-    if added:
-        print(f"Added {' and '.join(added)}")

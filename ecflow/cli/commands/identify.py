@@ -3,7 +3,7 @@ from ecflow.cli import flags
 from ecflow.cli.objects import print_objects
 from ecflow.cli.progress import computing
 from ecflow.stages.identify.options import IdentifyOptions
-from ecflow.storage.locations import Location, redact
+from ecflow.storage.locations import redact
 
 
 def command(
@@ -17,7 +17,6 @@ def command(
 ) -> None:
     """List the objects in score maps, each under the name of the material that explains it."""
     from ecflow.model.geo import is_georeferenced
-    from ecflow.workflow.results.stores import warn_of_other_options
     from ecflow.writers import tables
 
     result = ecflow.open_scores(scores)
@@ -25,7 +24,6 @@ def command(
         tables.check_table_path(output, overwrite)
         if tables.needs_places(output, has_outlines=True) and not is_georeferenced(result):
             raise tables.no_georeferencing(output)
-    warn_of_other_options(Location(scores), identifying.arguments())
     with computing(scheduler):
         table = ecflow.identify(result, scene=scene, **identifying.arguments())
     print_objects(table)

@@ -34,7 +34,6 @@ def command(
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Write one HTML page of the objects and the evidence for them."""
-    from ecflow.workflow.results.stores import warn_of_other_options
 
     with computing(scheduler):
         if Location(scores).child("status.csv").exists():
@@ -59,9 +58,11 @@ def command(
             )
         else:
             result = ecflow.open_scores(scores)
-            if identify:
-                warn_of_other_options(Location(scores), identifying.arguments())
-            plumes = ecflow.find_plumes(result, scene=scene, **wind.arguments()) if wind.arguments() else None
+            plumes = (
+                ecflow.find_plumes(result, scene=scene, rejected=True, **wind.arguments())
+                if wind.arguments()
+                else None
+            )
             ecflow.write_report(
                 result,
                 output,

@@ -3,7 +3,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from ecflow.cli import flags
-from ecflow.cli.objects import ROWS_SHOWN, print_objects
+from ecflow.cli.objects import print_objects
 from ecflow.cli.workflows import SOME_FAILED, run_with_progress
 from ecflow.errors import EcflowError
 from ecflow.model.opening import GasOptions, SceneOptions, SpectraOptions
@@ -62,7 +62,7 @@ def command(
     """
     from ecflow.workflow import search
     from ecflow.workflow.results.archive_report import write_search_report
-    from ecflow.workflow.results.objects import best_objects
+    from ecflow.workflow.results.tables import listed_objects
 
     sought: list[tuple[str, SpectraOptions | GasOptions]] = [(path, spectra) for path in targets or []]
     sought += [(path, gases) for path in gas or []]
@@ -78,7 +78,7 @@ def command(
     write_search_report(status, report)
     print(status)
     if status.done:
-        print_objects(*best_objects(status.output, ROWS_SHOWN))
+        print_objects(listed_objects(status))
     print(f"Wrote objects.parquet, objects.gpkg and {report}")
     if status.failed:
         raise Exit(SOME_FAILED)

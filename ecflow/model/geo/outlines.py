@@ -1,4 +1,4 @@
-"""The outlines of sets of pixels, as shapely geometries."""
+"""The outlines of sets of pixels as shapely geometries, and the way back from an outline to its pixels."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,9 @@ import shapely
 from ecflow.model.geo.grids import Gridded
 from ecflow.model.geo.points import locate
 
+# A swath bends so little across one object that two or three of Newton's steps are usually enough.
+_MOST_STEPS = 12
+
 
 def outlines(ds: Gridded, objects: Sequence[np.ndarray]) -> np.ndarray:
     """A polygon or multipolygon along the pixels' edges, for each array of positions (row × width + column).
@@ -15,7 +18,7 @@ def outlines(ds: Gridded, objects: Sequence[np.ndarray]) -> np.ndarray:
     They are in longitude and latitude. Those of a scene without a place are in columns and rows, counted from its
     upper left corner. One that lies where a placed scene has no position is None.
     """
-    shapes = np.array([_in_pixels(positions, ds.sizes["x"]) for positions in objects], object)
+    shapes = np.array([outline_in_pixels(positions, ds.sizes["x"]) for positions in objects], object)
     if not len(shapes):
         return shapes
     corners, owner = shapely.get_coordinates(shapes, return_index=True)
@@ -31,7 +34,7 @@ def outlines(ds: Gridded, objects: Sequence[np.ndarray]) -> np.ndarray:
     return np.array([shape and _anticlockwise(shape) for shape in placed], object)
 
 
-def _in_pixels(positions: np.ndarray, width: int) -> shapely.Geometry:
+def outline_in_pixels(positions: np.ndarray, width: int) -> shapely.Geometry:
     positions = np.sort(positions)
     starts = np.flatnonzero((np.diff(positions, prepend=-2) != 1) | (positions % width == 0))
     (rows, columns), lengths = np.divmod(positions[starts], width), np.diff(starts, append=len(positions))
@@ -54,3 +57,41 @@ def place_corners(ds: Gridded, corners: np.ndarray) -> np.ndarray:
 def _anticlockwise(shape: shapely.Geometry) -> shapely.Geometry:
     """As GeoJSON asks. shapely's normal form is clockwise."""
     return shape.normalize().reverse()
+
+
+def pixel_outlines(ds: Gridded, given: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    """The inverse of `outlines`, in columns and rows. `peaks` has one such pixel of each, and stands in for None."""
+    found = shapely.box(*peaks.T, *(peaks + 1).T)
+    known = ~shapely.is_missing(given) & ~shapely.is_empty(given)
+    if not known.any():
+        return found
+    places, owner = shapely.get_coordinates(given[known], return_index=True)
+    steps = np.array([[0, 0], [1, 0], [0, 1]])
+    origin, *beside = place_corners(ds, (peaks[known] + steps[:, None]).reshape(-1, 2)).reshape(3, -1, 2)
+    if np.isnan(origin).all() and not {"lon", "lat"} <= set(ds.coords):
+        return np.where(known, given, found)
+    slopes = np.nan_to_num(np.stack([_apart(point, origin) for point in beside], axis=-1))
+    inverse, corners = np.linalg.pinv(slopes)[owner], peaks[known][owner]
+    # Newton's method. The answer is a whole number of pixels.
+    for _ in range(_MOST_STEPS):
+        misses = np.einsum("pij,pj->pi", inverse, _apart(places, place_corners(ds, corners)))
+        moves = np.rint(np.nan_to_num(misses)).astype(int)
+        corners = np.clip(corners + moves, 0, [ds.sizes["x"], ds.sizes["y"]])
+        if not moves.any():
+            break
+    shapes = shapely.set_coordinates(given[known], corners.astype(float))
+    found[known] = np.where(shapely.area(shapes) > 0, shapes, found[known])
+    return found
+
+
+def positions_within(outline: shapely.Geometry, width: int) -> np.ndarray:
+    """Of the pixels inside an outline from `pixel_outlines`."""
+    left, top, right, bottom = (int(edge) for edge in outline.bounds)
+    rows, columns = np.ogrid[top:bottom, left:right]
+    rows, columns = np.nonzero(shapely.contains_xy(outline, columns + 0.5, rows + 0.5))
+    return (rows + top) * width + columns + left
+
+
+def _apart(places: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """In degrees, the short way round."""
+    return (places - others + 180) % 360 - 180

@@ -71,7 +71,9 @@ def footprint(ds: Gridded) -> list[tuple[float, float]] | None:
 def _pick(ds: Gridded, names: tuple[str, str], rows: np.ndarray, cols: np.ndarray) -> Points:
     points = {"y": xr.Variable("point", rows), "x": xr.Variable("point", cols)}
     picked = xr.Dataset({name: ds[name].variable.isel(points, missing_dims="ignore") for name in names})
-    first, second = (np.broadcast_to(part.values, rows.shape) for part in picked.compute().values())
+    first, second = (
+        np.broadcast_to(part.values, rows.shape) for part in picked.compute(scheduler="synchronous").values()
+    )
     return first.astype(float), second.astype(float)
 
 

@@ -166,18 +166,6 @@ def as_gas(
     return gas.assign_attrs(window_ranges=text) if len(ranges) > 1 else gas
 
 
-def as_released(spectra: xr.DataArray) -> xr.DataArray:
-    """Without the copies that `as_gas` adds, so that the stamps in older workflow folders still match."""
-    if "window_of" not in spectra.coords:
-        kept = {name: value for name, value in spectra.attrs.items() if name != "file_level"}
-        spectra = spectra.drop_attrs(deep=False).assign_attrs(kept)
-        return spectra.drop_vars("air_mass", errors="ignore")
-    attrs = {name: value for name, value in spectra.attrs.items() if name != "window_as_opened"}
-    bare = spectra.drop_vars(["band", "air_mass", *WINDOW_COORDS]).copy(deep=False)
-    bare.attrs = attrs
-    return bare
-
-
 def gases_in(arrays: Sequence[xr.DataArray]) -> list[xr.DataArray]:
     """Each gas apart, where `xr.concat` joined several."""
     return [gas for array in arrays for gas in _separated(array)]

@@ -1,6 +1,7 @@
 """Stored values as a cube of physical ones: axis order, no-data, gain, offset, cloud, and chunks that suit the file."""
 
 import contextlib
+import copy
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
@@ -68,6 +69,11 @@ class CubeSource(PixelSource):
             if (hidden := mask(rows, columns)).any():
                 values[hidden] = np.nan
         return values
+
+    def as_stored(self) -> PixelSource:
+        unmasked = copy.copy(self)
+        unmasked.masks = []
+        return unmasked
 
     def add_mask(self, flags: "Flagged", where: object) -> None:
         """Blank the pixels that a product flags. `where` names the mask's file."""

@@ -92,10 +92,16 @@ detect.__doc__ = str(detect.__doc__).replace("{detectors}", f"{_LISTED}.")
 
 
 def plan_detection(scene: SceneLike | PathOrUrl, targets: Spectra | None = None, **options: object) -> Plan:
-    """Check the arguments of `detect`, and settle all that needs no pixels."""
-    checked, opened = DetectOptions.of(options), as_scene(scene)
-    plan = make_plan(opened, Library.of(targets), with_files_open(checked, opened))
-    if not checked.refits:
+    """From the arguments of `detect`, as a user gives them."""
+    checked = DetectOptions.of(options)
+    opened = as_scene(scene)
+    return plan_of(opened, Library.of(targets), with_files_open(checked, opened))
+
+
+def plan_of(scene: Scene, targets: Library, options: DetectOptions) -> Plan:
+    """Settle all that needs no pixels. The options' files are open."""
+    plan = make_plan(scene, targets, options)
+    if not options.refits:
         return plan
     from ecflow.stages.detect.refits import without_plume  # loads much of SciPy
 

@@ -62,12 +62,12 @@ class FittedRun:
         ]
         return graph.array("flags", tiles, np.asarray, self._tiling.chunks, QUALITY.dtype)
 
-    def scores(self, targets: Sequence[int], detectors: list[Detector]) -> xr.Variable:
-        """Lazy, on `MAP_DIMS`."""
+    def maps(self, targets: Sequence[int], detectors: list[Detector]) -> dict[str, xr.Variable]:
+        """The lazy layers of some targets."""
         plan = self.plan.of_part(targets, detectors)
         graph = self._graph(plan.token)
         fitted = replace(self.fitted, request=self._request(graph, plan, targets))
-        return map_variables(graph, plan, fitted)["score"]
+        return map_variables(graph, plan, fitted)
 
     def leaders(self, targets: Sequence[int], keep: int) -> Lazy[Leaders]:
         graph = self._graph("leaders", list(targets), keep)

@@ -15,9 +15,9 @@ from ecflow.detectors.stored import tail_prior_of
 from ecflow.errors import EcflowError, warn
 from ecflow.graph.fold import MapChunk, MapIndex, fold_maps
 from ecflow.graph.tasks import Lazy
+from ecflow.model.detections import Detections, MapCalibration
 from ecflow.model.geo import crs_of, is_georeferenced, locate
 from ecflow.model.mismatch import mismatch_inputs, repeat_warning
-from ecflow.model.objects import MapCalibration, Objects
 from ecflow.model.result import Names, Result
 from ecflow.model.tail_prior import TailPrior
 from ecflow.stages.computed import with_computed
@@ -126,7 +126,7 @@ class ObjectSearch:
             return search
         return ObjectSearch(other, self.options.replace(false_alarms=total * search.maps / self.maps))
 
-    def run(self) -> Objects:
+    def run(self) -> Detections:
         result, maps = with_computed(self.result, mismatch_inputs(self.result.dataset), self.first_read())
         objects = self.objects(maps)
         repeat_warning(result, objects.table)
@@ -158,7 +158,7 @@ class ObjectSearch:
             [np.nan if nu is None or nu.ndim else nu.data],
         )
 
-    def objects(self, maps: Maps) -> Objects:
+    def objects(self, maps: Maps) -> Detections:
         """From the computed first read."""
         crowded = {index: one.threshold for index, one in maps.items() if one.components is None}
         if crowded:
@@ -192,7 +192,7 @@ def _label(thresholds: dict[MapIndex, float], width: int, chunk: MapChunk) -> Co
     return Components.of_chunk(chunk, thresholds.get(chunk.index, np.nan), width)
 
 
-def object_table(result: Result, options: FindOptions, maps: dict[MapIndex, ThresholdedMap]) -> Objects:
+def object_table(result: Result, options: FindOptions, maps: dict[MapIndex, ThresholdedMap]) -> Detections:
     detectors, targets, dataset = result.detectors, result.targets, result.dataset
     parts = [_columns(index, one, list(result.layers), options.min_pixels) for index, one in maps.items()]
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -208,7 +208,7 @@ def object_table(result: Result, options: FindOptions, maps: dict[MapIndex, Thre
         columns["member"] = np.array(
             [members[d][m] if m >= 0 and d in members else "" for d, m in fired], object
         )
-    return Objects.from_columns(
+    return Detections.from_columns(
         columns,
         crs=crs_of(dataset),
         georeferenced=is_georeferenced(dataset),

@@ -180,15 +180,15 @@ class ScreenedMaps(ScoreMaps):
         return np.sign(scores) * np.sqrt(-dimensions * np.log(np.maximum(1 - scores**2, 1e-12)))
 
     def _layer(self, targets: Sequence[int], first_only: bool = False) -> xr.Variable:
-        return self.run.scores(targets, self.run.plan.detectors[: 1 if first_only else None])
+        return self.run.maps(targets, self.run.plan.detectors[: 1 if first_only else None])["score"]
 
 
-def maps_of(run: FittedRun) -> ScoreMaps:
+def maps_of(run: FittedRun, result: xr.Dataset) -> ScoreMaps:
     """Screened if the targets are many, and a map does not depend on which others are scored with it."""
     is_library = len(run.plan.names) > FEW_TARGETS and all(
         one.scores_targets_apart for one in run.plan.detectors
     )
-    return ScreenedMaps(run) if is_library else ScoreMaps(Result.of(run.result))
+    return ScreenedMaps(run) if is_library else ScoreMaps(Result.of(result))
 
 
 def _calibrate(priors: list[TailPrior], whole: ScoreDistribution, index: MapIndex) -> CalibratedMap:

@@ -1,25 +1,41 @@
 """The identified objects as one ranked table."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from ecflow.model.geo import crs_of, is_georeferenced, locate
-from ecflow.model.geo.outlines import outlines
-from ecflow.model.objects import IDENTIFIED_COLUMNS, object_id
+from ecflow.model.objects import Evidence, Facts, Objects
 from ecflow.model.result import Result
+from ecflow.stages.identify.evidence import Mixing
 from ecflow.stages.identify.fitting import CandidateFits, Lists
 from ecflow.stages.identify.joining import join_objects, leftover_objects
 from ecflow.stages.identify.library import MaterialLibrary
 from ecflow.stages.identify.maps import ScoreMaps
 from ecflow.stages.identify.options import IdentifyOptions
 
+# The columns between `pixels` and `geometry`.
+MEASURES: dict[str, type] = {
+    **dict.fromkeys(("fraction", "fraction_error", "fit", "evidence"), np.float32),
+    "runner_up": str,
+    "margin": np.float32,
+    "spectrum": str,
+    "score": np.float32,
+    "pfa": np.float64,
+}
 # A sample is brighter or darker than its library spectrum by about this share, which no fit can tell from its fraction.
 BRIGHTNESS_ERROR = 0.2
 
 
-def identified_table(
-    result: Result, maps: ScoreMaps, library: MaterialLibrary, fits: CandidateFits, options: IdentifyOptions
-) -> pd.DataFrame:
+def identified_objects(
+    result: Result,
+    maps: ScoreMaps,
+    library: MaterialLibrary,
+    fits: CandidateFits,
+    options: IdentifyOptions,
+    facts: Facts,
+    used: np.ndarray,
+) -> Objects:
     objects = join_objects(fits, result.shape)
     if options.rejected:
         leftovers = leftover_objects(fits, maps.hits(), objects, result.shape)
@@ -36,41 +52,46 @@ def identified_table(
     position, target, fraction = (objects[name].to_numpy() for name in ("position", "spectrum", "fraction"))
     rows, columns = np.divmod(position, result.shape[1])
     names, (score, pfa) = np.array([*library.names, None], object), maps.first_detector(target, position)
-    source = result.source.location if result.source else ""
-    values = {
-        "id": [
-            object_id(source, *key) for key in zip(names[objects["material"]], rows, columns, strict=True)
-        ],
+    fraction = np.minimum(fraction, 1)
+    columns = {
         "target": names[objects["material"]],
         "row": rows,
         "col": columns,
-        **dict(zip(("x", "y", "lon", "lat"), locate(result.dataset, rows, columns), strict=True)),
-        "pixels": [len(pixels) for pixels in objects["positions"]],
-        "fraction": np.minimum(fraction, 1),
-        "fraction_error": np.hypot(objects["fraction_error"], BRIGHTNESS_ERROR * np.minimum(fraction, 1)),
+        "fraction": fraction,
+        "fraction_error": np.hypot(objects["fraction_error"], BRIGHTNESS_ERROR * fraction),
         **{name: objects[name] for name in ("fit", "evidence", "margin", "reason")},
         "runner_up": names[objects["runner_up"]],
         "spectrum": np.array(result.targets, object)[target],
         "score": score,
         "pfa": pfa,
-        "geometry": outlines(result.dataset, list(objects["positions"])),
     }
-    kinds = IDENTIFIED_COLUMNS | ({"reason": str} if options.rejected else {})
-    table = pd.DataFrame({name: _column(values[name], kind) for name, kind in kinds.items()})
-    table.attrs = {
-        "crs": crs_of(result.dataset),
-        "georeferenced": is_georeferenced(result.dataset),
-        "detector": result.detectors[0],
-        "candidates": len(fits.candidates.position),
-        "smallest_fractions": _smallest_fractions(library, fits, options),
-    }
-    return table
-
-
-def _column(values: object, kind: type) -> pd.Series:
-    column = pd.Series(list(values), dtype=object)  # type: ignore[call-overload]
+    table = pd.DataFrame({name: np.asarray(values) for name, values in columns.items()})
+    table = table[["target", "row", "col", *MEASURES, "reason"]]
     # Older pandas would write a missing name as "None".
-    return column.astype(kind).where(column.notna()) if kind is str else column.astype(kind)
+    table = table.astype(MEASURES).where(table.notna())
+    facts = replace(facts, smallest_fractions=_smallest_fractions(library, fits, options))
+    return Objects.found(result.dataset, table, _evidence(objects, library, fits, used), facts)
+
+
+def _evidence(
+    objects: pd.DataFrame, library: MaterialLibrary, fits: CandidateFits, used: np.ndarray
+) -> list[Evidence]:
+    fractions = fits.rows.groupby("position")["fraction"].max().clip(upper=1)
+    mixing = Mixing.of(fits.statistics.moments)
+    found = []
+    for one in objects.itertuples():
+        pixel = fits.candidates.spectra[one.pixel]
+        rivals = library.spectra[library.material == one.runner_up]
+        spectra = mixing.explain(pixel, library.spectra[one.spectrum], one.fraction, rivals)
+        spectra = {name: _on_all_bands(values, used) for name, values in spectra.items()}
+        found.append(Evidence(one.positions, fractions[one.positions].to_numpy(np.float32), **spectra))  # type: ignore[arg-type]
+    return found
+
+
+def _on_all_bands(values: np.ndarray, used: np.ndarray) -> np.ndarray:
+    spread = np.full(len(used), np.nan, np.float32)
+    spread[used] = values
+    return spread
 
 
 def _reasons(objects: pd.DataFrame, library: MaterialLibrary, options: IdentifyOptions) -> list[str]:

@@ -1,24 +1,25 @@
 """`find_plumes`: one row for each plume in a gas's maps."""
 
-import contextlib
 import tempfile
-from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 import xarray as xr
 
 from ecflow.errors import EcflowError, warn
+from ecflow.model.objects import Objects
 from ecflow.model.result import Names, Result
 from ecflow.model.scene import Scene
 from ecflow.model.targets import Gases, recorded_kind
-from ecflow.stages.plumes.maps import STATISTICS, GasMaps, staged_maps
+from ecflow.readers.stores import StoredObjects
+from ecflow.stages.pictures import with_pictures
+from ecflow.stages.plumes.maps import STATISTICS, staged_maps
 from ecflow.stages.plumes.options import PlumeOptions
-from ecflow.stages.plumes.table import plume_table
-from ecflow.stages.plumes.tracing import Plume, Tracer
-from ecflow.stages.scene_link import GivenScene, scene_of
+from ecflow.stages.plumes.table import plume_objects
+from ecflow.stages.plumes.tracing import Tracer
+from ecflow.stages.scene_link import GivenScene, identity_of, scene_of
 from ecflow.storage.locations import StorageOptions
+from ecflow.storage.objects import read_objects
 
 # Raise it with any change that moves the list, so that workflows find their plumes again.
 PLUMES_VERSION = 1
@@ -51,10 +52,10 @@ def find_plumes(
         storage_options: For fsspec, to reach the scene.
 
     Returns:
-        A row for each plume: `id, target`, the source's `row, col, x, y, lon, lat`, `pixels`, `peak` (ppm·m), `mass`
-        and `mass_error` (kg), `length` (m), `rate` and `rate_error` (kg/h), `fit`, `significance` and `geometry`, and
-        with `rejected` also `reason`. Errors are one standard deviation. What needs a wind or a pixel's size is NaN
-        without it.
+        A GeoDataFrame with a row for each plume: `id, target`, the source's `row, col, x, y, lon, lat`, `pixels`,
+        `peak` (ppm·m), `mass` and `mass_error` (kg), `length` (m), `rate` and `rate_error` (kg/h), `fit`,
+        `significance` and `geometry`, and with `rejected` also `reason`. Errors are one standard deviation. What needs
+        a wind or a pixel's size is NaN without it.
 
     Example:
         >>> nm = np.arange(2130.0, 2480, 10)
@@ -69,6 +70,25 @@ def find_plumes(
         ([[30, 50]], [1400.0])
     """
     options = PlumeOptions.of(locals(), "result", "scene", "storage_options")
+    return plumes_of(result, scene, options, storage_options).table(rejected)
+
+
+def plumes_of(
+    result: xr.Dataset, scene: GivenScene, options: PlumeOptions, storage_options: StorageOptions
+) -> Objects:
+    """Those that a workflow stored with the result, or else new ones, by default with that workflow's options."""
+    key = None
+    if (stored := StoredObjects.of(result)) and (objects := read_objects(stored.file)).facts.is_gas:
+        if stored.are_those_of(result):
+            if options.arguments().items() <= objects.facts.options.items():
+                return objects
+            key = objects.facts.scene
+        if "score" not in result:
+            raise EcflowError(
+                "This store keeps its plumes, but not the maps from which to list them with other options. Run its "
+                "workflow again, with those options under plumes."
+            )
+        options = PlumeOptions.of({**objects.facts.options, **options.arguments()})
     scores = Result.of(result)
     check_has_plumes(scores)
     try:
@@ -80,8 +100,8 @@ def find_plumes(
             f"Without the scene there is no spectral fit, so clutter may be listed as plumes. {error} Give the scene "
             "with scene= (--scene)."
         )
-        found = None
-    return plumes_in(scores, found, options)
+        return plumes_in(scores, None, options, key or str(scores.source and scores.source.fingerprint))
+    return plumes_in(scores, found, options, key or identity_of(found))
 
 
 def check_has_plumes(result: Result) -> None:
@@ -95,16 +115,8 @@ def check_has_plumes(result: Result) -> None:
         )
 
 
-@dataclass(frozen=True)
-class TracedPlumes:
-    plumes: list[Plume]  # in the order of the table
-    table: pd.DataFrame
-    maps: dict[str, GasMaps]
-
-
-@contextlib.contextmanager
-def traced_plumes(result: Result, scene: Scene | None, options: PlumeOptions) -> Iterator[TracedPlumes]:
-    """The maps can be read until the block ends."""
+def plumes_in(result: Result, scene: Scene | None, options: PlumeOptions, key: str) -> Objects:
+    """For a scene that is known to be the result's. The ids are made from `key`."""
     with tempfile.TemporaryDirectory(prefix="ecflow-") as folder:
         staged, result = staged_maps(result.select(target=options.target), Path(folder))
         maps = dict(zip(result.targets, staged, strict=True))
@@ -112,10 +124,5 @@ def traced_plumes(result: Result, scene: Scene | None, options: PlumeOptions) ->
             plume for gas, own in maps.items() for plume in Tracer(result, gas, own, options).plumes(scene)
         ]
         plumes.sort(key=lambda plume: (bool(plume.reason), -plume.region.significance))
-        yield TracedPlumes(plumes, plume_table(result, plumes, options), maps)
-
-
-def plumes_in(result: Result, scene: Scene | None, options: PlumeOptions) -> pd.DataFrame:
-    """For a scene that is known to be the result's."""
-    with traced_plumes(result, scene, options) as traced:
-        return traced.table
+        objects = plume_objects(result, plumes, maps, options, key)
+    return objects if scene is None else with_pictures(objects, scene, None)

@@ -1,30 +1,24 @@
 """Plumes as a table, in metres, kilograms and hours."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ecflow.errors import warn
 from ecflow.model.bands import Bands
-from ecflow.model.geo import crs_of, is_georeferenced, locate
-from ecflow.model.geo.outlines import outlines
-from ecflow.model.objects import IDENTIFIED_COLUMNS, object_id
+from ecflow.model.objects import Evidence, Facts, Objects
 from ecflow.model.result import Result
 from ecflow.model.targets.absorption import formula_in, is_methane
+from ecflow.stages.plumes.maps import GasMaps
 from ecflow.stages.plumes.options import PlumeOptions
 from ecflow.stages.plumes.tracing import Plume
 
-_MEASURES = ("peak", "mass", "mass_error", "length", "rate", "rate_error", "fit", "significance")
-PLUME_COLUMNS: dict[str, type] = {
-    **{
-        name: IDENTIFIED_COLUMNS[name]
-        for name in ("id", "target", "row", "col", "x", "y", "lon", "lat", "pixels")
-    },
-    **dict.fromkeys(_MEASURES, np.float32),
-    "geometry": object,
-}
-
+# The columns between `pixels` and `geometry`.
+MEASURES: dict[str, type] = dict.fromkeys(
+    ("peak", "mass", "mass_error", "length", "rate", "rate_error", "fit", "significance"), np.float32
+)
 # Moles in a square metre of 1 ppm·m, at 0 °C and 1 atm.
 MOLES_PER_PPM_M = 1e-6 / 0.0224
 METHANE, CARBON_DIOXIDE = 16.04, 44.01  # g/mol
@@ -37,32 +31,37 @@ LEAST_EDDY_ERROR, MOST_EDDY_ERROR, EDDY_METRES = 0.1, 0.4, 2000
 SELECTION_ERROR = 0.4
 
 
-def plume_table(result: Result, plumes: list[Plume], options: PlumeOptions) -> pd.DataFrame:
-    dataset, source = result.dataset, result.source.location if result.source else ""
+def plume_objects(
+    result: Result, plumes: list[Plume], maps: dict[str, GasMaps], options: PlumeOptions, key: str
+) -> Objects:
     masses = {gas: _molar_mass(result, gas, options) for gas in dict.fromkeys(p.target for p in plumes)}
     if options.wind_speed and any(math.isnan(plume.ground.side) for plume in plumes):
         warn("Plumes that have no place on the map have no mass, length or rate. Give pixel_size, in metres.")
     rows, columns = np.array([plume.source for plume in plumes], int).reshape(-1, 2).T
     measures = np.array([_measures(plume, masses[plume.target], options) for plume in plumes])
-    values = {
-        "id": [object_id(source, plume.target, *plume.source) for plume in plumes],
-        "target": [plume.target for plume in plumes],
-        "row": rows,
-        "col": columns,
-        **dict(zip(("x", "y", "lon", "lat"), locate(dataset, rows, columns), strict=True)),
-        "pixels": [len(plume.region.pixels) for plume in plumes],
-        **dict(zip(_MEASURES, measures.reshape(-1, len(_MEASURES)).T, strict=True)),
-        "geometry": outlines(dataset, [plume.region.pixels @ [result.shape[1], 1] for plume in plumes]),
-        "reason": [plume.reason for plume in plumes],
-    }
-    kinds = PLUME_COLUMNS | ({"reason": str} if options.rejected else {})
-    table = pd.DataFrame({name: pd.Series(values[name], dtype=kind) for name, kind in kinds.items()})
-    table.attrs = {
-        "crs": crs_of(dataset),
-        "georeferenced": is_georeferenced(dataset),
-        "options": options.arguments(),
-    }
-    return table
+    table = pd.DataFrame(measures.reshape(-1, len(MEASURES)), columns=[*MEASURES]).astype(MEASURES)
+    table = table.assign(
+        target=[plume.target for plume in plumes],
+        row=rows,
+        col=columns,
+        reason=[plume.reason for plume in plumes],
+    )
+    bands = Bands.of(result.dataset)
+    evidence = [_evidence(plume, maps[plume.target], bands.count) for plume in plumes]
+    wavelengths = None if bands.wavelengths is None else bands.wavelengths.tolist()
+    facts = Facts(key, result.shape, True, wavelengths, options=options.arguments())
+    return Objects.found(result.dataset, table, evidence, facts)
+
+
+def _evidence(plume: Plume, maps: GasMaps, bands: int) -> Evidence:
+    box, pixels = plume.region.box(0), plume.region.pixels
+    enhancement = maps.read(box).filled[tuple((pixels - [box[0].start, box[1].start]).T)]
+    evidence = Evidence(pixels @ [maps.shape[1], 1], enhancement.astype(np.float32))
+    if plume.spectrum is None:
+        return evidence
+    seen, modelled = spectra = np.full((2, bands), np.nan, np.float32)
+    spectra[:, plume.spectrum.bands] = plume.spectrum.seen, plume.spectrum.modelled
+    return replace(evidence, pixel=seen, model=modelled)
 
 
 def _measures(plume: Plume, molar_mass: float, options: PlumeOptions) -> list[float]:

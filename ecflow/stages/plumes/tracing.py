@@ -39,6 +39,7 @@ class SpectralFit:
     """`seen` is a region's spectrum over that of its surroundings, and `modelled` is the gas's share of it."""
 
     fit: float
+    bands: np.ndarray  # indices into the scene's
     wavelengths: np.ndarray | None
     seen: np.ndarray
     modelled: np.ndarray
@@ -96,7 +97,9 @@ class GasSignature:
         noise = self.whitener.rank * (weights @ weights + 1 / ring.sum())
         fit = explained / max(difference @ difference - noise, explained) if explained else 0.0
         with np.errstate(divide="ignore", invalid="ignore"):
-            return SpectralFit(float(fit), self.wavelengths, inside / outside, 1 + amount * target / outside)
+            return SpectralFit(
+                float(fit), self.bands, self.wavelengths, inside / outside, 1 + amount * target / outside
+            )
 
 
 @dataclass(frozen=True)

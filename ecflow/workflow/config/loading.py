@@ -44,10 +44,10 @@ _EXPECTED = {
 _NAME_OF_A_TYPE = re.compile(r".*[\[\]].*|constrained-\w+|int|float|str")
 
 
-def load_workflow(source: PathOrUrl | Mapping[str, object], model: type[Workflow]) -> tuple[Workflow, str]:
+def load_workflow(source: PathOrUrl | Mapping[str, object]) -> tuple[Workflow, str]:
     """The workflow, and the folder that its paths are relative to."""
     if isinstance(source, Mapping):
-        return _validated(_plain(source), model, "The workflow"), os.getcwd()
+        return _validated(_plain(source), "The workflow"), os.getcwd()
     file = File(source).require()
     if file.is_folder:
         raise EcflowError(f"{file} is a folder. Name the workflow's YAML file.")
@@ -55,7 +55,7 @@ def load_workflow(source: PathOrUrl | Mapping[str, object], model: type[Workflow
     # Text copied from a web page is often indented with no-break spaces.
     text = re.sub(r"(?m)^[ \xa0]+|(?<=[:,-])\xa0+", lambda run: " " * len(run[0]), text)
     folder = (os.path if file.is_local else posixpath).dirname(file.location)
-    return _validated(parse_yaml(text, str(file)), model, str(file)), folder
+    return _validated(parse_yaml(text, str(file)), str(file)), folder
 
 
 def resolve(path: str, folder: str) -> str:
@@ -90,7 +90,7 @@ def _plain(value: object) -> object:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def _validated(given: object, model: type[Workflow], subject: str) -> Workflow:
+def _validated(given: object, subject: str) -> Workflow:
     if not isinstance(given, dict):
         raise EcflowError(
             f"{subject} is not a workflow. That is a mapping with the keys version, scenes, targets and output."
@@ -101,7 +101,7 @@ def _validated(given: object, model: type[Workflow], subject: str) -> Workflow:
             f"version {WORKFLOW_FORMAT}. Upgrade ecflow."
         )
     try:
-        return model.model_validate(given)
+        return Workflow.model_validate(given)
     except ValidationError as error:
         found = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
     faults: dict[str, str] = {}
@@ -110,15 +110,15 @@ def _validated(given: object, model: type[Workflow], subject: str) -> Workflow:
         if fault["type"] == "extra_forbidden":
             parts = list(fault["loc"])
         key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts).lstrip(".")
-        faults.setdefault(key, _describe(key, fault, model))
+        faults.setdefault(key, _describe(key, fault))
     lines = list(faults.values())[:MOST_FAULTS_SHOWN]
     raise EcflowError(redact(f"{subject}: " + "\n  ".join(lines)))
 
 
-def _describe(key: str, fault: ErrorDetails, model: type[Workflow]) -> str:
+def _describe(key: str, fault: ErrorDetails) -> str:
     kind, value = fault["type"], fault["input"]
     if kind == "extra_forbidden":
-        return _unknown(key, fault["loc"], model)
+        return _unknown(key, fault["loc"])
     if kind == "misplaced":
         return f"{key} {fault['msg']}"
     if kind == "missing":
@@ -134,9 +134,9 @@ def _describe(key: str, fault: ErrorDetails, model: type[Workflow]) -> str:
     return f"{key} {expected}, not {str(value)[:80]!r}.{near}"
 
 
-def _unknown(key: str, place: tuple[int | str, ...], model: type[Workflow]) -> str:
-    sections = {name: _section_in(field.annotation) for name, field in model.model_fields.items()}
-    keys = {name: list(part.model_fields) for name, part in ({"": model} | sections).items() if part}
+def _unknown(key: str, place: tuple[int | str, ...]) -> str:
+    sections = {name: _section_in(field.annotation) for name, field in Workflow.model_fields.items()}
+    keys = {name: list(part.model_fields) for name, part in ({"": Workflow} | sections).items() if part}
     name, section = str(place[-1]), str(place[0]) if len(place) > 1 else ""
     known, homes = keys[section], [other for other in keys if name in keys[other]]
     near = suggest(_ALSO_KNOWN_AS.get(name, name), known) or suggest(name, known)

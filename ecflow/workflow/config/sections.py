@@ -1,16 +1,23 @@
-"""The parts of a workflow file, format version 1, but for the sections of its stages."""
+"""The parts of a workflow file, format version 1."""
 
 import re
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from typing import Annotated, Literal, Self
 
+from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 from pydantic_core import PydanticCustomError
 
 from ecflow.errors import suggest
 from ecflow.model.opening import GasOptions, SceneOptions, SpectraOptions
+from ecflow.model.option_kinds import WholeNumber
+from ecflow.model.options import option
+from ecflow.stages.detect.options import DetectOptions
+from ecflow.stages.find.options import FindOptions
+from ecflow.stages.identify.options import IdentifyOptions
+from ecflow.stages.plumes.options import PlumesByScene
 from ecflow.workflow.config.keys import NO_BOOLEAN, Number, Section, Text, Texts, listed, with_keys_of
 
 WORKFLOW_FORMAT = 1
@@ -127,6 +134,40 @@ class TargetSection(Section):
         return self
 
 
+class FindForWorkflows(FindOptions):
+    max_per_scene: int = option(
+        10_000, WholeNumber(1, 1_000_000), "The most detections to keep from one scene."
+    )
+
+
+@with_keys_of(DetectOptions)
+class DetectSection(Section):
+    """The options of ecflow.detect. In the path of a layer, {stem} and {id} stand for the scene's."""
+
+
+@with_keys_of(FindForWorkflows)
+class FindSection(Section):
+    """Which pixels become detections."""
+
+
+@with_keys_of(IdentifyOptions)
+class IdentifySection(Section):
+    """The options of ecflow.identify."""
+
+
+@with_keys_of(PlumesByScene)
+class PlumesSection(Section):
+    """The options of ecflow.find_plumes, and a table of winds by scene."""
+
+
+class QuicklookSection(Section):
+    """Each scene's thumbnail on the archive's map."""
+
+    size: Annotated[int, Field(ge=0, le=2048), NO_BOOLEAN] = Field(
+        default=256, description="The most pixels on a side of a thumbnail; 0 makes none."
+    )
+
+
 class ClusterSection(Section):
     """Where the work runs."""
 
@@ -188,6 +229,15 @@ class ClusterSection(Section):
         if self.host and self.interface:
             raise ValueError("takes host or interface, not both")
         return self
+
+    @property
+    def slots(self) -> int | None:
+        """How many scenes run at once, at most; None where only the scheduler knows."""
+        if self.kind in ("slurm", "pbs"):
+            return self.jobs * self.cores
+        if self.kind == "address":
+            return None
+        return (self.workers or max(1, CPU_COUNT // self.threads)) * self.threads
 
 
 class ReviewsSection(Section):
@@ -295,3 +345,8 @@ class Workflow(Section):
     output_storage_options: dict[str, object] | None = Field(
         default=None, description="For the output, where it needs others than the input."
     )
+    detect: DetectSection = Field(default_factory=DetectSection)
+    find: FindSection = Field(default_factory=FindSection)
+    identify: IdentifySection = Field(default_factory=IdentifySection)
+    plumes: PlumesSection = Field(default_factory=PlumesSection)
+    quicklook: QuicklookSection = Field(default_factory=QuicklookSection)

@@ -1,37 +1,62 @@
 """A workflow made ready to run: its settings checked, its scenes listed, and those that are done marked."""
 
+import functools
 import os
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from typing import NamedTuple
 
-from ecflow.errors import EcflowError
-from ecflow.model.targets import Solids
-from ecflow.storage.locations import PathOrUrl, is_url
-from ecflow.storage.store import Store
-from ecflow.workflow import stages
+import xarray as xr
+
+from ecflow.errors import AccessRefused, EcflowError, collected_warnings, warn
+from ecflow.graph.schedulers import computing_with, in_threads
+from ecflow.model.geo import footprint
+from ecflow.model.scene import Scene
+from ecflow.model.targets import Gases, Solids
+from ecflow.readers import File
+from ecflow.stages.scene_link import identity_of
+from ecflow.storage.locations import PathOrUrl, is_url, redact
+from ecflow.workflow.area import Area
 from ecflow.workflow.config.access import Access
-from ecflow.workflow.config.loading import load_workflow, resolve
+from ecflow.workflow.config.loading import errors_under, load_workflow, resolve
 from ecflow.workflow.config.sections import ClusterSection
-from ecflow.workflow.execution.outage import Outage
-from ecflow.workflow.execution.pipeline import Pipeline
-from ecflow.workflow.faults import is_unreachable, with_retries
-from ecflow.workflow.results.findings import Findings
-from ecflow.workflow.results.index import SceneIndex
-from ecflow.workflow.results.output import ITEMS, LOGS, QUICKLOOKS, RECORDS, SCENES, Output
-from ecflow.workflow.results.records import DONE, Record, Table
-from ecflow.workflow.schema import workflow_model
-from ecflow.workflow.sources.entries import SceneEntry
+from ecflow.workflow.faults import SourceGone, is_transient, is_unreachable, reason_for, with_retries
+from ecflow.workflow.results.index import CHECKS_AT_A_TIME, SceneIndex, in_parallel, with_unique_ids
+from ecflow.workflow.results.output import (
+    DETECTIONS,
+    ITEMS,
+    LOGS,
+    OBJECTS,
+    QUICKLOOKS,
+    RECORDS,
+    SCENES,
+    SITES,
+    STATUS,
+    Output,
+    files_of,
+)
+from ecflow.workflow.results.records import DONE, Record
+from ecflow.workflow.results.reviews import PLACE_COLUMNS, Reviews
+from ecflow.workflow.results.tables import Tables, read_table
+from ecflow.workflow.settings import Settings
+from ecflow.workflow.sources.entries import SceneEntry, safe_id
 from ecflow.workflow.sources.listing import list_scenes
-from ecflow.workflow.stages.identify import IdentifyStage
 
-# Checking a remote scene is a few small requests, so the time goes in waiting.
-CHECKS_AT_A_TIME = 16
+
+class SourcesClosed(EcflowError):
+    """The run stops before it has changed any result."""
+
+
+class _Checked(NamedTuple):
+    """A scene that an earlier run finished."""
+
+    record: Record
+    outdated: set[str]  # the parts of its results
+    fault: Exception | None  # why its files could not be asked
 
 
 class Archive:
     def __init__(self, source: PathOrUrl | Mapping[str, object], scheduler: str | None = None) -> None:
-        self.workflow, self.folder = load_workflow(source, workflow_model(stages.STAGES))
+        self.workflow, self.folder = load_workflow(source)
         if scheduler:
             self.workflow.cluster = ClusterSection(address=scheduler)
         self.access = Access.of(self.workflow.storage_options, self.workflow.output_storage_options)
@@ -43,28 +68,25 @@ class Archive:
         self.output = Output(location, self.access.to_write(location))
         self.reused = 0  # scenes whose earlier results all hold
 
-    def prepare(self, index: SceneIndex) -> None:
+    def prepare(self) -> None:
         """All that can be checked and listed without writing anything."""
-        self.pipeline = Pipeline.of(self.workflow, stages.STAGES, self.folder, self.access)
-        index.tables = self.pipeline.tables
-        self.findings = Findings(self.workflow, self.pipeline.inputs, index, self.output)
-        self.has_run_before = self.output.check_usable(self.findings.files)
-        ours = tuple(f"{self.output.location}/{name}/" for name in (SCENES, RECORDS, ITEMS, QUICKLOOKS))
-        area = self.findings.area
-        scenes = list_scenes(
-            self.workflow.scenes,
-            self.folder,
-            self.access,
-            ours,
-            area.box if area else None,
-            self.workflow.retries,
-            prefers_radiance=any(target.gas for target in self.workflow.targets),
+        workflow = self.workflow
+        self.settings = Settings.of(workflow, self.folder, self.access)
+        is_gas = self.settings.search.targets.kind is Gases
+        area = Area.of(workflow.area, self.folder, self.access) if workflow.area else None
+        reviews = self._reviews()
+        self.tables = Tables(
+            self.output, self.settings.tables, is_gas, area, reviews, workflow.sites.distance
         )
+        self.has_run_before = self.output.check_usable(self.tables.files)
+        ours = tuple(f"{self.output.location}/{name}/" for name in (SCENES, RECORDS, ITEMS, QUICKLOOKS))
+        box = area.box if area else None
+        scenes = list_scenes(workflow.scenes, self.folder, self.access, ours, box, workflow.retries, is_gas)
         if area:
-            scenes, index.wanted_rows = area.scenes_within(scenes, self.pipeline.inputs), area.rows_within
-        index.enter(scenes, self._source_of)
-        if self.workflow.reviews.confusers:
-            self._add_false_confusers()
+            scenes = area.scenes_within(scenes, self.settings)
+        self.index = SceneIndex(with_unique_ids(scenes, self._owner_of))
+        if workflow.reviews.confusers:
+            self.settings = self.settings.with_confusers(self._false_spectra(reviews))
 
     @property
     def logs(self) -> str:
@@ -72,67 +94,125 @@ class Archive:
             return os.path.join(self.output.location, LOGS)
         return os.path.join(os.getcwd() if is_url(self.folder) else self.folder, "ecflow-logs")
 
-    def mark_done(self, index: SceneIndex, after_each_page: Callable[[], None] = lambda: None) -> list[Table]:
+    def mark_done(self, report: Callable[[], None] = lambda: None) -> set[str]:
         """Settle the scenes that are done. Returns the tables that no longer hold, or that this run will not write."""
+        entries = self.index.pending()
+        is_near = self.output.is_local and not any(is_url(entry.location) for entry in entries)
         outdated: set[str] = set()
-        self._outage = outage = Outage()
-        with ThreadPoolExecutor(CHECKS_AT_A_TIME) as pool:
-            for page in index.pending_pages():
-                is_near = self.output.is_local and not is_url(page[0].location)
-                for start in range(0, len(page), 4 * CHECKS_AT_A_TIME):
-                    entries = page[start : start + 4 * CHECKS_AT_A_TIME]
-                    checks = (map if is_near else pool.map)(self._check, entries)
-                    for entry, (record, holds) in zip(entries, checks, strict=True):
-                        self.reused += holds
-                        if record and holds:
-                            if len(record.stages) == len(self.pipeline.stages):
-                                index.settle(entry, record)
-                        elif record and record.state == DONE:
-                            outdated.update(record.stages)
-                after_each_page()
-        outage.conclude(is_needed=bool(outdated) or self.reused > index.counts[DONE])
-        tables = {stage.name: stage.table for stage in stages.STAGES if stage.table}
-        written = {table.name for table in self.pipeline.tables.values()}
-        return [
-            table
-            for stage, table in tables.items()
-            if stage in outdated or (table.name not in written and self.output.child(table.parquet).exists())
-        ]
+        faults: list[Exception] = []
+        checked = 0
+        unreached = 0  # of those reused
+        for _, found in in_parallel(self._check, entries, 1 if is_near else CHECKS_AT_A_TIME):
+            if found is None:
+                continue
+            checked += 1
+            outdated |= found.outdated
+            if found.fault:
+                faults.append(found.fault)
+            if isinstance(found.fault, AccessRefused) and found.fault.is_certain:
+                raise self._closed(found.fault)
+            if not found.outdated:
+                self.index.settle(found.record)
+                self.reused += 1
+                unreached += found.fault is not None
+            if checked % 256 == 0:
+                report()
+        if faults and len(faults) == checked:
+            all_forbidden = all(isinstance(fault, AccessRefused) for fault in faults)
+            all_away = all(is_transient(fault) or isinstance(fault, SourceGone) for fault in faults)
+            if all_forbidden or (all_away and outdated):
+                raise self._closed(faults[-1])
+        if unreached:
+            reason = self.settings.presentable(reason_for(faults[-1]))
+            warn(
+                f"The files of {unreached:,} finished scenes cannot be reached, so their results are kept. {reason}"
+            )
+        others = {name for name in (DETECTIONS, OBJECTS) if name not in self.settings.tables}
+        left_over = {name for name in others if self.output.child(f"{name}.parquet").exists()}
+        return outdated & set(self.settings.tables) | left_over
 
-    def _add_false_confusers(self) -> None:
-        identify = next((stage for stage in self.pipeline.stages if isinstance(stage, IdentifyStage)), None)
-        if identify is None or identify.kind is not Solids:
+    def _closed(self, fault: Exception) -> SourcesClosed:
+        return SourcesClosed(
+            f"{self.settings.presentable(reason_for(fault))} The earlier results are untouched."
+        )
+
+    def _check(self, entry: SceneEntry) -> _Checked | None:
+        """A file that cannot be reached is taken to be as it was."""
+        record = self._record(entry.id)
+        if record is None or record.state != DONE:
+            return None
+        everything = {"scores", DETECTIONS, OBJECTS}
+        with self.settings.visit(entry).current() as visit:
+            visit.recorded = record.sources
+            try:
+                hashes = self.settings.hashes(entry)
+                return _Checked(
+                    record, hashes.keys() - record.current_parts(hashes, self.output), visit.fault
+                )
+            except Exception as error:
+                if is_unreachable(error) or isinstance(error, OSError):
+                    return _Checked(record, everything, error)
+                if isinstance(error, EcflowError):
+                    return _Checked(record, everything, None)
+                raise
+
+    def _record(self, name: str) -> Record | None:
+        return with_retries(lambda: Record.read(self.output, name), self.workflow.retries)
+
+    def _owner_of(self, wanting: list[SceneEntry]) -> SceneEntry | None:
+        """An id belongs to the scene that had it before, wherever that lies now."""
+        names = {safe_id(entry.id) for entry in wanting if self.has_run_before}
+        record = next(filter(None, map(self._record, sorted(names))), None)
+        for entry in wanting:
+            if record and redact(entry.location) == record.source:
+                return entry
+        if record is None or not record.key:
+            return wanting[0] if len(wanting) == 1 else None
+        return next((entry for entry in wanting if self._is_same_scene(entry, record)), None)
+
+    def _is_same_scene(self, entry: SceneEntry, record: Record) -> bool:
+        """One that cannot be opened counts, so that it fails under its own name."""
+        try:
+            with computing_with(in_threads()), collected_warnings():
+                scene = self.settings.open(entry)
+                time = entry.time or scene.attrs.get("time")
+                return record.is_of(identity_of(Scene.of(scene)), time, footprint(scene))
+        except (EcflowError, OSError):
+            return True
+
+    def _reviews(self) -> Reviews:
+        file = None
+        with errors_under("reviews"):
+            if self.workflow.reviews.path is not None:
+                location = resolve(self.workflow.reviews.path, self.folder)
+                file = File(location, self.access.to_read(location))
+                written = (STATUS, *files_of(DETECTIONS, OBJECTS, SITES))
+                if file.location in (self.output.child(name).location for name in written):
+                    raise EcflowError(f"{file} is a table that runs write. Name a file of your own.")
+                if not file.info:
+                    warn(f"reviews: {file} does not exist yet, so no object has a verdict.")
+            reviews = Reviews(self.output, file)
+        if (
+            reviews.unknown
+            and (table := read_table(self.output, OBJECTS, ["id", *PLACE_COLUMNS])) is not None
+        ):
+            reviewed = table[table["id"].isin(reviews.unknown)]
+            of_their_times = table["scene"][table["time"].isin(reviewed["time"].dropna())]
+            records = filter(None, map(self._record, {*reviewed["scene"], *of_their_times}))
+            reviews.remember(reviewed, {record.scene: record for record in records})
+        return reviews
+
+    def _false_spectra(self, reviews: Reviews) -> list[xr.DataArray]:
+        if self.settings.search.targets.kind is not Solids:
             raise EcflowError(
                 "reviews.confusers is for solid targets, and this workflow has none. Leave it out."
             )
-        identify.add_confusers(self.findings.false_spectra())
 
-    def _check(self, entry: SceneEntry) -> tuple[Record | None, bool]:
-        """A file that cannot be reached is taken to be as it was. A refused credential stops the run."""
-        record = with_retries(lambda: Record.read(self.output, entry.id), self.workflow.retries)
-        if record is None or record.state != DONE:
-            return record, False
-        self._outage.check()
-        with self.pipeline.inputs.visit(entry).current() as visit:
-            visit.recorded = partial(self._recorded_sources, record)
-            try:
-                holds, fault = self.pipeline.still_holds(record, entry, self.output), visit.fault
-            except Exception as error:
-                if not (is_unreachable(error) or isinstance(error, OSError)):
-                    raise
-                holds, fault = False, error
-        self._outage.note(fault, holds, self.pipeline.presentable)
-        return record, holds
+        @functools.lru_cache(1)
+        def open_scene(name: str) -> xr.Dataset:
+            if name not in self.index.entries:
+                raise EcflowError(f"Its scene, {name}, is no longer in the workflow.")
+            return self.settings.open(self.index.entries[name])
 
-    def _recorded_sources(self, record: Record) -> Mapping[str, str]:
-        """Release 1.0 kept the scene's fingerprint only in its store."""
-        stored = (
-            None
-            if record.sources
-            else Store(self.output.store(record.scene)).attrs().get("source_fingerprint")
-        )
-        return {record.source: str(stored)} if stored else record.sources
-
-    def _source_of(self, scene: str) -> str | None:
-        record = Record.read(self.output, scene) if self.has_run_before else None
-        return record.source if record else None
+        with errors_under("reviews"):
+            return reviews.confusers(open_scene)

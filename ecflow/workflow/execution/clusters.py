@@ -1,24 +1,32 @@
 """The dask cluster that a workflow asks for, started for the run and closed after it."""
 
 import contextlib
+import itertools
 import logging
 import sys
+import time
 import types
+import uuid
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import Any, Self
 
 import dask
-from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster, SpecCluster, default_client
+from distributed import Client, KilledWorker, LocalCluster, SpecCluster, default_client, get_worker
 
 from ecflow.errors import EcflowError
-from ecflow.graph.schedulers import connect, joined
+from ecflow.graph.cluster import connect, joined, over_the_cluster
 from ecflow.storage.locations import redact
 from ecflow.workflow.config.sections import ClusterSection
+from ecflow.workflow.execution.dispatch import WorkerDied, Workers
 from ecflow.workflow.execution.signals import interrupts_deferred
+from ecflow.workflow.execution.task import Job, Outcome, run_job
 from ecflow.workflow.execution.worker_settings import LOOPBACK, WORKER_ENVIRONMENT, WORKER_SETTINGS
+from ecflow.workflow.faults import reason_for
 
 CONNECT_SECONDS = 15
+#: The topic under which a worker says that it has begun a scene.
+STARTS = "ecflow-scene-starts"
 _SETTINGS = WORKER_SETTINGS | {
     **{f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in WORKER_ENVIRONMENT.items()},
     # By default a task may kill four workers. The dispatcher runs such a scene alone instead.
@@ -28,57 +36,106 @@ _SETTINGS = WORKER_SETTINGS | {
 }
 
 
-@dataclass
-class Workers:
-    client: Client
-    most_slots: int | None = None  # where the cluster grows with the work
-    check: Callable[[], None] = lambda: None  # raises if no worker will ever come
-    is_in_this_process: bool = False
+class Cluster(Workers):
+    queued = 1
+    stop_seconds = 2.0
+
+    def __init__(self, client: Client, check: Callable[[], None] = lambda: None) -> None:
+        """`check` raises if no worker will ever come."""
+        super().__init__()
+        self.client = client
+        self.check = check
+        self._name = f"scene-{uuid.uuid4().hex}"
+        self._numbers = itertools.count()
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[Self]:
+        def note(event: tuple[float, tuple[str, str]]) -> None:
+            name, scene = event[1]
+            if name == self._name:
+                self.begun[scene] = time.monotonic()
+
+        self.client.subscribe_topic(STARTS, note)
+        try:
+            yield self
+        finally:
+            with contextlib.suppress(Exception):  # the scheduler may have gone
+                self.client.unsubscribe_topic(STARTS)
 
     def threads(self) -> list[int]:
+        self.check()
         if self.client.status == "running":
             with contextlib.suppress(OSError):
                 return list(self.client.nthreads().values())
         raise EcflowError("The dask scheduler has gone. Start it again, and run again to resume.")
 
+    def submit(self, job: Job, worker: str | None) -> Any:
+        where = {"workers": [worker], "allow_other_workers": True} if worker else {}
+        key = self._name, next(self._numbers)
+        return self.client.submit(_run_on_worker, job, self._name, key=key, fifo_timeout=0, **where)
 
-def slots_of(cluster: ClusterSection | None) -> int | None:
-    """How many scenes run at once, at most; None where only the scheduler knows."""
-    cluster = cluster or ClusterSection()
-    if cluster.kind in ("slurm", "pbs"):
-        return cluster.jobs * cluster.cores
-    if cluster.kind == "address":
-        return None
-    return (cluster.workers or max(1, CPU_COUNT // cluster.threads)) * cluster.threads
+    def outcome_of(self, future: Any) -> Outcome:
+        if future.cancelled():
+            raise EcflowError("The dask scheduler has gone, or cancelled the work. Run again to resume.")
+        try:
+            outcome: Outcome = future.result()
+        except KilledWorker:
+            raise WorkerDied from None
+        except Exception as error:
+            raise EcflowError(
+                f"A worker cannot run ecflow ({reason_for(error)[:300]}). Install the same version on each."
+            ) from error
+        finally:
+            future.release()
+        if outcome.is_stuck and outcome.worker:
+            # A thread cannot be ended, but its process can, if it has a nanny.
+            with contextlib.suppress(ValueError, OSError):
+                self.client.restart_workers([outcome.worker], raise_for_error=False)
+        return outcome
+
+
+def _run_on_worker(job: Job, name: str) -> Outcome:
+    worker = get_worker()
+    worker.log_event(STARTS, (name, job.entry.id))
+    return replace(run_job(job, worker.state.nthreads, over_the_cluster), worker=worker.address)
 
 
 @contextlib.contextmanager
-def start_workers(
+def start_cluster(
     cluster: ClusterSection | None, logs: str, scenes_left: Callable[[], int]
-) -> Iterator[Workers]:
-    if cluster is None and (client := current_client()):
-        yield Workers(client)
-        return
-    cluster = cluster or ClusterSection()
+) -> Iterator[Cluster]:
     with contextlib.ExitStack() as stack:
-        if cluster.address:
+        if cluster is None and (client := current_client()):
+            workers = Cluster(client)
+        elif cluster and cluster.address:
             shown = redact(cluster.address)
             joining = joined(connect(cluster.address, shown, CONNECT_SECONDS), shown, "run again to resume")
-            yield Workers(stack.enter_context(joining))
-            return
-        stack.enter_context(dask.config.set(_SETTINGS))
-        with interrupts_deferred():
-            if cluster.kind in ("slurm", "pbs"):
-                from ecflow.workflow.execution.job_queue import JobQueue
+            workers = Cluster(stack.enter_context(joining))
+        else:
+            stack.enter_context(dask.config.set(_SETTINGS))
+            with interrupts_deferred():
+                workers = _started(cluster or ClusterSection(), logs, scenes_left, stack)
+        yield stack.enter_context(workers.listening())
 
-                queue = JobQueue(cluster, logs, scheduler_options(cluster), scenes_left)
-                started, details = queue.cluster, {"most_slots": slots_of(cluster), "check": queue.check}
-            else:
-                stack.enter_context(_main_module_hidden())
-                started, details = _local(cluster), {"is_in_this_process": cluster.kind == "threads"}
-            stack.callback(_close, started)
-            client = stack.enter_context(Client(started, set_as_default=False))
-        yield Workers(client, **details)  # type: ignore[arg-type]
+
+def _started(
+    cluster: ClusterSection, logs: str, scenes_left: Callable[[], int], stack: contextlib.ExitStack
+) -> Cluster:
+    """It is closed with the stack."""
+    queue = None
+    if cluster.kind == "local":
+        stack.enter_context(_main_module_hidden())
+    else:
+        from ecflow.workflow.execution.job_queue import JobQueue
+
+        queue = JobQueue(cluster, logs, scheduler_options(cluster), scenes_left)
+    started = queue.cluster if queue else _local(cluster)
+    stack.callback(_close, started)
+    workers = Cluster(stack.enter_context(Client(started, set_as_default=False)))
+    if queue:
+        workers.check = queue.check
+        workers.most_slots = cluster.slots
+    return workers
 
 
 def current_client() -> Client | None:
@@ -93,12 +150,9 @@ def scheduler_options(cluster: ClusterSection) -> dict[str, object]:
 
 
 def _local(cluster: ClusterSection) -> LocalCluster:
-    slots, in_processes = slots_of(cluster) or 1, cluster.kind == "local"
-    threads = cluster.threads if in_processes else slots
     return LocalCluster(
-        n_workers=slots // threads,
-        threads_per_worker=threads,
-        processes=in_processes,
+        n_workers=(cluster.slots or 1) // cluster.threads,
+        threads_per_worker=cluster.threads,
         memory_limit=cluster.memory or 0,
         protocol="tcp://",
         host=LOOPBACK,

@@ -1,29 +1,42 @@
-"""A dry run: the scenes, and what searching those that are left would take."""
+"""A dry run: the scenes, and what searching those that are left would take, by a trial on growing pieces of a few."""
 
+import contextlib
 import math
+import tempfile
+import time
+import tracemalloc
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 
 import pandas as pd
+import xarray as xr
 
-from ecflow.errors import AccessRefused, collected_warnings
-from ecflow.graph.schedulers import connect
+from ecflow.errors import AccessRefused, EcflowError, collected_warnings
+from ecflow.graph.cluster import connect
+from ecflow.graph.schedulers import computing_with, in_threads
 from ecflow.storage.locations import redact
 from ecflow.workflow.config.sections import ClusterSection
 from ecflow.workflow.execution.archive import Archive
-from ecflow.workflow.execution.clusters import CONNECT_SECONDS, current_client, slots_of
-from ecflow.workflow.execution.trial import Cost, measure
+from ecflow.workflow.execution.clusters import CONNECT_SECONDS, current_client
 from ecflow.workflow.faults import reason_for
-from ecflow.workflow.results.index import SceneIndex
+from ecflow.workflow.results.output import Output
 from ecflow.workflow.results.status import duration
+from ecflow.workflow.scene_run import SceneRun
+from ecflow.workflow.settings import Settings
 from ecflow.workflow.sources.entries import SceneEntry
-from ecflow.workflow.stages.base import SceneWork
 
 MOST_OPENED = 200
 MOST_SENSORS_TRIED = 4
 # A worker with its libraries loaded, and the time to start one; benchmarks/archive.py checks the totals.
 WORKER_BYTES = 300e6
 START_SECONDS = 4.0
+FIRST_SIDE = 48
+GROWTH = 4
+# A piece that takes this long beyond the smallest one shows the cost of a pixel well enough.
+ENOUGH_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -61,21 +74,22 @@ class Estimate:
         return "\n".join(lines)
 
 
-def estimate(archive: Archive, index: SceneIndex) -> Estimate:
-    rows = {e.number: [e.id, "done", "", redact(e.location), ""] for e in index.pending()}
+def estimate(archive: Archive) -> Estimate:
+    index = archive.index
+    rows = {e.id: [e.id, "done", "", redact(e.location), ""] for e in index.pending()}
     if archive.has_run_before:
-        archive.mark_done(index)
+        archive.mark_done()
     by_bands: dict[int, list[tuple[int, SceneEntry]]] = defaultdict(list)
     stride, opened = math.ceil(index.left / MOST_OPENED), 0
 
     def note_fault(entry: SceneEntry, error: Exception) -> None:
         if isinstance(error, AccessRefused) and error.is_certain:
             raise error
-        rows[entry.number][1], rows[entry.number][4] = "would fail", archive.access.scrub(reason_for(error))
+        rows[entry.id][1], rows[entry.id][4] = "would fail", archive.access.scrub(reason_for(error))
 
     with collected_warnings():
         for place, entry in enumerate(index.pending()):
-            rows[entry.number][1] = "to do"
+            rows[entry.id][1] = "to do"
             opened += place % stride == 0
             if place % stride == 0 or entry.error:
                 try:
@@ -83,7 +97,7 @@ def estimate(archive: Archive, index: SceneIndex) -> Estimate:
                 except Exception as error:
                     note_fault(entry, error)
                 else:
-                    rows[entry.number][2] = f"{height} × {width} × {bands}"
+                    rows[entry.id][2] = f"{height} × {width} × {bands}"
                     by_bands[bands].append((height * width, entry))
 
         costs: dict[int, Cost] = {}
@@ -91,7 +105,7 @@ def estimate(archive: Archive, index: SceneIndex) -> Estimate:
         for bands in sorted(by_bands, key=lambda bands: -len(by_bands[bands]))[:MOST_SENSORS_TRIED]:
             for _, entry in sorted(by_bands[bands], key=lambda scene: -scene[0])[:3]:
                 try:
-                    costs[bands] = measure(archive.pipeline, entry)
+                    costs[bands] = measure(archive.settings, entry)
                 except Exception as error:
                     note_fault(entry, error)
                 else:
@@ -119,9 +133,9 @@ def estimate(archive: Archive, index: SceneIndex) -> Estimate:
 
 def _shape(archive: Archive, entry: SceneEntry) -> tuple[int, ...]:
     """Of a scene that suits the settings."""
-    work = SceneWork(entry, archive.pipeline.inputs, archive.output)
-    archive.pipeline.detection.lazy_result(work)
-    return work.scene["cube"].shape
+    run = SceneRun(entry, archive.settings, archive.output)
+    run.search.plan(run.scene)
+    return run.scene.cube.shape
 
 
 def _slots_and_threads(cluster: ClusterSection | None) -> tuple[int, int]:
@@ -132,7 +146,8 @@ def _slots_and_threads(cluster: ClusterSection | None) -> tuple[int, int]:
     elif cluster is None and (current := current_client()):
         threads = list(current.nthreads().values())
     else:
-        cluster, slots = cluster or ClusterSection(), slots_of(cluster) or 1
+        cluster = cluster or ClusterSection()
+        slots = cluster.slots or 1
         in_job = cluster.cores // (cluster.processes or cluster.cores)
         return slots, {"threads": slots, "local": cluster.threads}.get(cluster.kind, in_job)
     return sum(threads) or 1, max(threads, default=1)
@@ -144,3 +159,95 @@ def _size(count: float) -> str:
         if count < 1000 or unit == "TB":
             break
     return f"{count:,.{int(count < 10)}f} {unit}"
+
+
+@dataclass(frozen=True)
+class Timing:
+    pixels: int
+    seconds: float
+    stored_bytes: int
+
+
+@dataclass(frozen=True)
+class Cost:
+    """On one thread. Time and size go along the line through the two largest pieces."""
+
+    small: Timing
+    large: Timing
+    memory_bytes: int
+
+    def seconds(self, pixels: float) -> float:
+        return self._along_line(self.small.seconds, self.large.seconds, pixels)
+
+    def stored_bytes(self, pixels: float) -> float:
+        return self._along_line(self.small.stored_bytes, self.large.stored_bytes, pixels)
+
+    def _along_line(self, small: float, large: float, pixels: float) -> float:
+        steepest = large / self.large.pixels
+        span = self.large.pixels - self.small.pixels
+        slope = min((large - small) / span, steepest) if span and large > small else steepest
+        return large + slope * (pixels - self.large.pixels)
+
+
+def measure(settings: Settings, entry: SceneEntry) -> Cost:
+    with computing_with(in_threads()):
+        scene = settings.open(entry)
+        time_of = partial(_time, settings, entry, scene)
+        timings: list[Timing] = []
+        pieces = _pieces(scene.sizes["y"], scene.sizes["x"], settings.search.detecting.background_name)
+        for piece in pieces:
+            try:
+                if not timings:
+                    time_of(piece)  # imports and compiles
+                timings.append(time_of(piece))
+            except EcflowError:
+                if piece is pieces[-1]:
+                    raise
+                continue  # such as a piece without data, or smaller than the window
+            largest = piece
+            if len(timings) > 1 and timings[-1].seconds > timings[0].seconds + ENOUGH_SECONDS:
+                break
+        peak = _peak_memory(partial(time_of, largest))
+    # A whole tile is held as it was read, and once more while it is cleaned.
+    cube = scene["cube"].data
+    unread = max(0, math.prod(cube.chunksize[:2]) - timings[-1].pixels) * cube.shape[2] * cube.dtype.itemsize
+    return Cost(timings[max(0, len(timings) - 2)], timings[-1], peak + 2 * unread)
+
+
+def _pieces(height: int, width: int, background: str) -> list[dict[str, slice]]:
+    """About the middle, and last the whole scene. A columnwise background needs whole columns."""
+    by_column = background.lower() == "columnwise"
+    rows, columns = (
+        (height, min(4, width)) if by_column else (min(FIRST_SIDE, height), min(FIRST_SIDE, width))
+    )
+    sizes = [(rows, columns)]
+    while (rows, columns) != (height, width):
+        wider = min(width, columns * GROWTH)
+        rows, columns = min(height, math.ceil(rows * GROWTH * columns / wider)), wider
+        sizes.append((rows, columns))
+    return [
+        {"y": slice((height - r) // 2, (height + r) // 2), "x": slice((width - c) // 2, (width + c) // 2)}
+        for r, c in sizes
+    ]
+
+
+def _time(settings: Settings, entry: SceneEntry, scene: xr.Dataset, piece: dict[str, slice]) -> Timing:
+    with tempfile.TemporaryDirectory(prefix="ecflow-trial-") as folder:
+        start = time.perf_counter()
+        run = SceneRun(entry, settings, Output(folder), piece=piece)
+        run.opened = scene
+        run.finish()
+        seconds = time.perf_counter() - start
+        size = sum(file.stat().st_size for file in Path(folder).rglob("*") if file.is_file())
+    return Timing(math.prod(run.scene.shape), seconds, size)
+
+
+def _peak_memory(action: Callable[[], object]) -> int:
+    with contextlib.ExitStack() as stack:
+        if not tracemalloc.is_tracing():
+            tracemalloc.start()
+            stack.callback(tracemalloc.stop)
+        tracemalloc.reset_peak()
+        before = tracemalloc.get_traced_memory()[0]
+        action()
+        return tracemalloc.get_traced_memory()[1] - before

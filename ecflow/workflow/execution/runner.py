@@ -1,7 +1,6 @@
 """One run of a workflow, from taking the lock to publishing the tables."""
 
 import contextlib
-import itertools
 import time
 from collections import deque
 from collections.abc import Callable
@@ -9,22 +8,20 @@ from dataclasses import replace
 from functools import partial
 
 from ecflow.errors import AccessRefused, EcflowError, warn
-from ecflow.workflow.execution.archive import Archive
-from ecflow.workflow.execution.outage import SourcesClosed
+from ecflow.workflow.execution.archive import Archive, SourcesClosed
+from ecflow.workflow.execution.dispatch import Dispatcher, Threads, Workers
 from ecflow.workflow.execution.signals import terminate_as_interrupt
+from ecflow.workflow.execution.task import Outcome, PackedSettings
 from ecflow.workflow.faults import is_out_of_space, with_retries
-from ecflow.workflow.results import tables
-from ecflow.workflow.results.index import SceneIndex
 from ecflow.workflow.results.lock import Lease, Lock
-from ecflow.workflow.results.output import CATALOG, RECORDS, RUN
-from ecflow.workflow.results.records import DETECTIONS, DONE, FAILED, OBJECTS, Record
+from ecflow.workflow.results.output import CATALOG, DETECTIONS, OBJECTS, RECORDS, RUN
+from ecflow.workflow.results.records import DONE, FAILED, Record
 from ecflow.workflow.results.status import RunState, Status
-from ecflow.workflow.sources.entries import SceneEntry
+from ecflow.workflow.results.tables import write_status
 
 SNAPSHOT_SECONDS = 1.0
 # The table of statuses grows with the archive; this is the most of the run's time that goes to it.
 TABLE_SHARE = 0.02
-STOP_SECONDS = 10.0
 PACE_ROUNDS = 5
 FAILURES_SHOWN = WARNINGS_SHOWN = AT_WORK_SHOWN = 20
 # One file may be withheld from anyone. So many in a row mean that the credentials are wrong.
@@ -39,14 +36,15 @@ class OutOfSpace(EcflowError):
 
 
 class Run:
-    def __init__(self, archive: Archive, index: SceneIndex, listener: Listener | None) -> None:
-        self.archive, self.index, self.output = archive, index, archive.output
+    def __init__(self, archive: Archive, listener: Listener | None) -> None:
+        self.archive, self.index, self.output = archive, archive.index, archive.output
         self.listener = listener or (lambda _: None)
         self.lock = Lock(self.output, warn)
         self.started = time.monotonic()
         self.activity, self.running = "", 0
         self.failures: dict[str, str] = {}
         self.at_work: dict[str, float] = {}
+        self._forbidden = 0  # scenes since the last that was done
         self._warned: set[str] = set()
         self._recent: deque[tuple[float, int]] = deque()  # moments, with the scenes left at each
         self._next_snapshot = self._next_table = 0.0
@@ -55,7 +53,7 @@ class Run:
         try:
             with terminate_as_interrupt(), self.lock:
                 self.output.remove_drafts()
-                self.archive.findings.begin()
+                self.archive.tables.begin()
                 last_run = self.output.child(RUN).read_bytes()
                 self._report("checking what is done")
                 try:
@@ -72,13 +70,13 @@ class Run:
             raise
 
     def _mark_done(self) -> None:
-        if outdated := self.archive.mark_done(self.index, self._report):
+        if outdated := self.archive.mark_done(self._report):
             # They hold results that are no longer true, and a killed run would leave them.
-            self.archive.findings.withdraw(outdated)
+            self.archive.tables.withdraw(outdated)
             self.output.child(CATALOG).remove()
 
     def _finish_what_is_left(self) -> Status:
-        self.archive.findings.expect_progress()
+        self.archive.tables.expect_progress()
         try:
             if self.index.left:
                 self._search()
@@ -91,57 +89,67 @@ class Run:
         return self._publish(self.archive.workflow.retries)
 
     def _search(self) -> None:
-        from ecflow.workflow.execution.clusters import start_workers
-        from ecflow.workflow.execution.dispatch import Dispatcher
-        from ecflow.workflow.execution.scene_task import PackedPipeline
-
-        archive, index = self.archive, self.index
-        packed = PackedPipeline(archive.pipeline, Lease(self.output, self.lock.name))
+        archive = self.archive
+        packed = PackedSettings(archive.settings, Lease(self.output, self.lock.name))
         self._report("starting workers")
-        forbidden: list[str] = []  # since the last scene that was done
-        with contextlib.ExitStack() as stack:
-            workers = stack.enter_context(
-                start_workers(archive.workflow.cluster, archive.logs, lambda: index.left)
-            )
-            dispatcher = Dispatcher(workers, packed, archive.workflow.retries)
-            stack.enter_context(dispatcher.listening())
+        with self._workers() as workers:
+            dispatcher = Dispatcher(workers, packed, self.index.pending(), archive.workflow.retries)
             try:
-                for finished in dispatcher.outcomes(index.pending(), index.left):
+                for outcome in dispatcher.outcomes():
                     self.lock.check()
-                    if finished:
-                        entry, outcome = finished
-                        if outcome.fault == "refused":
-                            raise AccessRefused(f"{outcome.record.error} What is done is kept.")
-                        self._settle(entry, outcome.record)
-                        forbidden = [] if outcome.fault is None else forbidden
-                        forbidden += [outcome.record.error] * (outcome.fault == "forbidden")
-                        if len(forbidden) >= MOST_FORBIDDEN or (
-                            forbidden and not (index.left or index.counts[DONE])
-                        ):
-                            raise AccessRefused(f"{forbidden[-1]} What is done is kept.")
-                        if outcome.fault == "no space":
-                            raise OutOfSpace(archive)
-                    if finished or (dispatcher.slots and not self._recent):
+                    if outcome:
+                        self._take(outcome)
+                    if outcome or (dispatcher.slots and not self._recent):
                         self._note_progress(dispatcher.slots)
-                    self.running, self.at_work = dispatcher.running, dispatcher.at_work(AT_WORK_SHOWN)
+                    self.running = dispatcher.running
+                    self.at_work = dispatcher.at_work(AT_WORK_SHOWN)
                     self._report("searching" if dispatcher.slots else "waiting for workers")
             except BaseException:
                 self.lock.stop_workers()
-                dispatcher.withdraw(STOP_SECONDS if workers.is_in_this_process else STOP_SECONDS / 5)
+                dispatcher.withdraw()
                 raise
             finally:
-                self.running, self.at_work = 0, {}
+                self.running = 0
+                self.at_work = {}
 
-    def _settle(self, entry: SceneEntry, record: Record) -> None:
-        self.index.settle(entry, record)
+    def _workers(self) -> contextlib.AbstractContextManager[Workers]:
+        cluster = self.archive.workflow.cluster
+        if cluster and cluster.kind == "threads":
+            return contextlib.nullcontext(Threads(cluster.slots or 1))
+        from ecflow.workflow.execution.clusters import start_cluster
+
+        return start_cluster(cluster, self.archive.logs, lambda: self.index.left)
+
+    def _take(self, outcome: Outcome) -> None:
+        """It raises if the fault would meet every other scene too."""
+        refusal = AccessRefused(f"{outcome.record.error} What is done is kept.")
+        if outcome.fault == "refused":
+            raise refusal
+        self._settle(outcome.record)
+        if outcome.fault == "no space":
+            raise OutOfSpace(self.archive)
+        if outcome.fault is None:
+            self._forbidden = 0
+        elif outcome.fault == "forbidden":
+            self._forbidden += 1
+            none_succeeded = not self.index.left and not self.index.counts[DONE]
+            if self._forbidden >= MOST_FORBIDDEN or none_succeeded:
+                raise refusal
+
+    def _settle(self, record: Record) -> None:
+        self.index.settle(record)
         for text in record.warnings:
             if text not in self._warned and len(self._warned) <= WARNINGS_SHOWN:
                 self._warned.add(text)
                 is_last = len(self._warned) > WARNINGS_SHOWN
-                warn(f"Further warnings are in {self.output}/records." if is_last else f"{entry.id}: {text}")
+                warn(
+                    f"Further warnings are in {self.output}/records."
+                    if is_last
+                    else f"{record.scene}: {text}"
+                )
         if record.state == FAILED:
             if len(self.failures) < FAILURES_SHOWN:
-                self.failures[entry.id] = record.error
+                self.failures[record.scene] = record.error
             with_retries(partial(record.write, self.output), self.archive.workflow.retries)
 
     def _note_progress(self, slots: int) -> None:
@@ -152,14 +160,14 @@ class Run:
 
     def _status(self, state: RunState = "running") -> Status:
         index, now = self.index, time.monotonic()
-        rows, pace = {table.name: index.row_counts[table.name] for table in index.tables.values()}, None
+        rows, pace = {table: index.rows[table] for table in self.archive.settings.tables}, None
         if self._recent and (settled := self._recent[0][1] - index.left):
             pace = (now - self._recent[0][0]) / settled
         return Status(
             self.output,
             state,
             self.activity,
-            total=index.total,
+            total=len(index.entries),
             done=index.counts[DONE],
             failed=index.counts[FAILED],
             reused=min(self.archive.reused, index.counts[DONE]),
@@ -167,8 +175,6 @@ class Run:
             running=self.running,
             detections=rows.get(DETECTIONS),
             objects=rows.get(OBJECTS),
-            mismatched=index.mismatched,
-            mismatches=dict(index.mismatches),
             seconds=round(now - self.started, 2),
             seconds_left=round(pace * index.left, 1) if pace and state == "running" else None,
             failures=dict(self.failures),
@@ -185,7 +191,7 @@ class Run:
         elif is_news or start >= self._next_snapshot:
             with contextlib.suppress(Exception):
                 if activity and start >= self._next_table:
-                    tables.write_status(self.index, self.output)
+                    write_status(self.index, self.output)
                     spent = time.monotonic() - start
                     self._next_table = start + min(spent / TABLE_SHARE, 60)
                 status.write()
@@ -196,12 +202,8 @@ class Run:
         self.lock.check()
         self.activity = "writing the tables"
         self.listener(self._status())
-        with self.archive.findings.publishing(retries) as written:
-            with_retries(partial(tables.write_status, self.index, self.output), retries)
-            for table in self.index.tables.values():
-                with_retries(partial(tables.write_rows, table, self.index, written), retries)
-        with_retries(partial(tables.write_catalog, self.index, self.output), retries)
-        failures = {row[0]: row[3] for row in itertools.islice(self.index.statuses(FAILED), FAILURES_SHOWN)}
+        self.archive.tables.publish(self.index, retries)
+        failures = {scene.id: scene.error for scene in self.index.in_state(FAILED)[:FAILURES_SHOWN]}
         status = replace(
             self._status("stopped" if self.index.left else "finished"), activity="", failures=failures
         )

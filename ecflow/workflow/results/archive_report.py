@@ -1,28 +1,34 @@
 """Gathering what an archive's report shows from a workflow's output folder."""
 
 import contextlib
+import io
 import itertools
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from urllib.parse import quote
 
 import pandas as pd
 import pyarrow.parquet as pq
+import xarray as xr
 
-from ecflow.errors import EcflowError
-from ecflow.model.objects import split_rejected
+from ecflow.errors import EcflowError, collected_warnings, warn
+from ecflow.model.objects import Objects
+from ecflow.readers.stores import open_scores
 from ecflow.report import page
 from ecflow.report.archive import CHIPS, MOST_HITS, MOST_OUTLINES, MOST_THUMBNAILS, ArchivePage
-from ecflow.report.scene_report import TOP
+from ecflow.report.scene_report import TOP, render_report
+from ecflow.stages.find.options import FindOptions
 from ecflow.storage.locations import Location, PathOrUrl, StorageOptions
-from ecflow.workflow.faults import storage_faults
-from ecflow.workflow.results.output import Output
+from ecflow.storage.objects import read_objects
+from ecflow.workflow.faults import is_unreachable, reason_for, storage_faults
+from ecflow.workflow.results.edits import area_of
+from ecflow.workflow.results.output import DETECTIONS, OBJECTS, SITES, Output
 from ecflow.workflow.results.quicklooks import Quicklook
-from ecflow.workflow.results.records import DETECTIONS, DONE, FAILED, OBJECTS, SITES, Record
+from ecflow.workflow.results.records import DONE, FAILED, Record
 from ecflow.workflow.results.reviews import Reviews
-from ecflow.workflow.results.scene_page import write_scene_page
 from ecflow.workflow.results.status import Status, workflow_status
+from ecflow.workflow.results.tables import read_table
 
 
 def write_archive_report(
@@ -108,6 +114,57 @@ def write_search_report(status: Status, destination: Location) -> None:
     write_archive_report(output.location, destination.location, overwrite=True, storage_options=options)
 
 
+def write_scene_page(
+    output: Output, scene: str, destination: Location, top: int, overwrite: bool, options: StorageOptions
+) -> bool:
+    """False, with a warning, if the page cannot be made."""
+    destination.check_vacant(overwrite)
+    try:
+        record = Record.read(output, scene)
+        if record is None or record.state != DONE:
+            raise EcflowError("It is being searched again.")
+        with collected_warnings() as notes:
+            scores = open_scores(output.store(scene).location, storage_options=options)
+            objects, detections = _rows_of(record, output, scores)
+            detectors = [] if detections is None else list(dict.fromkeys(detections["detector"]))
+            report = render_report(
+                scores,
+                FindOptions(detector=detectors or None),
+                detections=detections,
+                objects=objects,
+                top=top,
+                title=scene,
+                storage_options=options,
+            )
+        page.write_page(report.html, destination.location, overwrite, options)
+    except (EcflowError, OSError) as error:
+        if isinstance(error, OSError) and not is_unreachable(error):
+            raise
+        warn(f"{scene} has no page of evidence. {reason_for(error)}")
+        return False
+    for note in filter(None, [*notes, report.missing_scene]):
+        warn(f"{scene}: {note}")
+    return True
+
+
+def _rows_of(record: Record, output: Output, grid: xr.Dataset) -> tuple[Objects | None, pd.DataFrame | None]:
+    """A scene's objects and detections, within the area of the tables."""
+    objects = detections = None
+    if not record.hashes:
+        # A scene of format 1 has no files of its own.
+        listed, found = (read_table(output, name) for name in (OBJECTS, DETECTIONS))
+        objects = None if listed is None else Objects.of(listed[listed["scene"] == record.scene], grid)
+        return objects, None if found is None else found[found["scene"] == record.scene]
+    area = area_of(output)
+    if OBJECTS in record.rows:
+        objects = read_objects(output.rows(record.scene, OBJECTS))
+        objects = replace(objects, rows=area.rows_within(objects.rows)) if area else objects
+    if DETECTIONS in record.rows:
+        detections = pd.read_parquet(io.BytesIO(output.rows(record.scene, DETECTIONS).read_bytes() or b""))
+        detections = area.rows_within(detections) if area else detections
+    return objects, detections
+
+
 @dataclass(frozen=True)
 class _Ranking:
     """One of the run's tables, without its rejected rows."""
@@ -135,7 +192,8 @@ class _Ranking:
                     if not row.get("reason"):
                         counts[row["scene"]] += 1
                         best.setdefault(row["scene"], row.get("pfa"))
-        return cls(split_rejected(first.to_pandas())[0], counts, best)
+        head = first.to_pandas()
+        return cls(head[head["reason"].fillna("") == ""] if "reason" in head else head, counts, best)
 
 
 def _thumbnails(output: Output, scenes: list[str]) -> list[tuple[bytes, list[list[float]]]]:

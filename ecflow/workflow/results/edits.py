@@ -17,9 +17,11 @@ import shapely
 from ecflow.errors import warn
 from ecflow.readers import File
 from ecflow.workflow.area import Area
-from ecflow.workflow.results.output import RUN, STATUS, TABLES, Output
-from ecflow.workflow.results.records import DETECTIONS, DONE, FAILED, Record, Row
+from ecflow.workflow.results.output import DETECTIONS, RECORDS, RUN, STATUS, TABLES, Output
+from ecflow.workflow.results.records import DONE, FAILED
 from ecflow.workflow.results.status import STATUS_COLUMNS
+
+Row = dict[str, object]
 
 
 class WrittenTables:
@@ -118,8 +120,7 @@ def _agrees_with_records(file: File, output: Output) -> bool:
         scenes.add(str(row["scene"]))
         count, total = count + 1, total + _hash(row)
     for scene in scenes:
-        record = Record.read(output, scene)
-        rows = record.stages["find"].rows if record else []
+        rows = (output.read_document(f"{RECORDS}/{scene}.json", "record") or {}).get("detections", [])
         total -= sum(_hash({"scene": scene, **row}) for row in rows)
     return total == 0 and count == (output.read_document(RUN, "run") or {}).get("detections")
 

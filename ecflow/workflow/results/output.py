@@ -6,18 +6,30 @@ from typing import Any
 
 from ecflow.errors import EcflowError
 from ecflow.storage.locations import Location
+from ecflow.storage.store import Store
 from ecflow.version import __version__
 
-OUTPUT_FORMAT = 1
+OUTPUT_FORMAT = 2
 
 RUN, STATUS, CATALOG = "run.json", "status.csv", "catalog.json"
 SCENES, RECORDS, ITEMS, LOCKS, LOGS = "scenes", "records", "items", "locks", "logs"
+DETECTIONS, OBJECTS, SITES = "detections", "objects", "sites"
 QUICKLOOKS, TABLES, REVIEWS, REVIEWED = "quicklooks", "tables.json", "reviews.csv", "reviewed.json"
+
+
+def files_of(*tables: str) -> list[str]:
+    """Detections are points, and have no GeoPackage."""
+    suffixes = (".parquet", ".geojson", ".gpkg")
+    return [table + suffix for table in tables for suffix in suffixes[: 2 if table == DETECTIONS else 3]]
 
 
 class Output(Location):
     def store(self, scene: str) -> Location:
         return self.child(f"{SCENES}/{scene}.zarr")
+
+    def rows(self, scene: str, table: str) -> Location:
+        """A scene's part of a table."""
+        return Store(self.store(scene)).file(f"{table}.parquet")
 
     def item(self, scene: str) -> Location:
         return self.child(f"{ITEMS}/{scene}.json")

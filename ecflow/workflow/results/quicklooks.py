@@ -4,9 +4,21 @@ import base64
 import zlib
 from dataclasses import dataclass
 
+import dask.array as da
+import numpy as np
 import shapely
+import xarray as xr
 
+from ecflow.graph.schedulers import computed
+from ecflow.model.geo import locate
+from ecflow.model.geo.outlines import place_corners
 from ecflow.workflow.results.output import QUICKLOOKS, Output
+
+# Past either limit, pixels are pooled, and a cell is clear only if all of its pixels are.
+MOST_CELLS = 2**25
+MOST_EDGES = 200_000
+_LATTICE = 9
+_PIECES_PER_SIDE = 64
 
 
 @dataclass(frozen=True)
@@ -14,6 +26,15 @@ class Quicklook:
     clear: shapely.Geometry  # the pixels that were scored, in longitude and latitude
     picture: bytes  # WebP in the scene's own rows and columns; empty for none
     corners: list[list[float]]  # the places of its upper left, upper right and lower left
+
+    @classmethod
+    def of(cls, grid: xr.Dataset, scored: da.Array, picture: bytes) -> "Quicklook | None":
+        """None for a scene without a place."""
+        if (plane := _nearest_plane(grid)) is None:
+            return None
+        height, width = scored.shape
+        corners = np.array([[0, 0, 1], [width, 0, 1], [0, height, 1]]) @ plane
+        return cls(_clear_region(grid, scored, plane), picture, corners.round(7).tolist())
 
     @classmethod
     def read(cls, output: Output, scene: str) -> "Quicklook | None":
@@ -33,3 +54,45 @@ class Quicklook:
     @staticmethod
     def path(scene: str) -> str:
         return f"{QUICKLOOKS}/{scene}.json"
+
+
+def _nearest_plane(grid: xr.Dataset) -> np.ndarray | None:
+    """The matrix that best takes (column, row, 1) to (longitude, latitude). None for a scene without a place."""
+    steps = (np.linspace(0, grid.sizes[dim] - 1, _LATTICE).round() for dim in ("y", "x"))
+    rows, columns = (axis.ravel() for axis in np.meshgrid(*steps))
+    places = np.column_stack(locate(grid, rows, columns)[2:])
+    known = np.isfinite(places).all(axis=1)
+    if known.sum() < 3:
+        return None
+    places, pixels = places[known], np.column_stack([columns + 0.5, rows + 0.5, np.ones(len(rows))])[known]
+    places[:, 0] = np.unwrap(places[:, 0], period=360)
+    return np.linalg.lstsq(pixels, places)[0]
+
+
+def _clear_region(grid: xr.Dataset, scored: da.Array, plane: np.ndarray) -> shapely.Geometry:
+    from rasterio.features import shapes
+
+    height, width = scored.shape
+    step = int(np.ceil(np.sqrt(height * width / MOST_CELLS)))
+    clear = _pooled(scored, step)
+    while np.diff(clear, axis=0).sum() + np.diff(clear, axis=1).sum() > MOST_EDGES:
+        clear, step = _pooled(da.asarray(clear), 2), 2 * step
+    patches = [shapely.geometry.shape(patch) for patch, _ in shapes(clear.astype(np.uint8), clear)]
+    if not patches:
+        return shapely.MultiPolygon()
+    # A swath's edges are not straight on the map.
+    region = shapely.MultiPolygon(patches).segmentize(max(1, max(clear.shape) / _PIECES_PER_SIDE))
+    corners = np.minimum(shapely.get_coordinates(region) * step, (width, height))
+    places, roughly = place_corners(grid, corners), np.c_[corners, np.ones(len(corners))] @ plane
+    places[:, 0] += 360 * np.round((roughly[:, 0] - places[:, 0]) / 360)
+    # Rounded to 2**-23 degrees, about a centimetre: binary fractions compress well.
+    return shapely.set_coordinates(
+        region, np.round(np.where(np.isnan(places), roughly, places) * 2**23) / 2**23
+    )
+
+
+def _pooled(clear: da.Array, step: int) -> np.ndarray:
+    if step > 1:
+        padded = da.pad(clear, [(0, -size % step) for size in clear.shape], "constant", constant_values=True)
+        clear = da.coarsen(np.all, padded, {0: step, 1: step})
+    return np.asarray(computed(clear))

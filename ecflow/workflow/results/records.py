@@ -1,77 +1,17 @@
 """What is kept of each scene's run, in `records/<id>.json`."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
 
-from ecflow.workflow.results.output import RECORDS, Output
+import numpy as np
 
-if TYPE_CHECKING:
-    import pandas as pd
+from ecflow.storage.store import Store
+from ecflow.workflow.results.output import OBJECTS, QUICKLOOKS, RECORDS, Output
 
-    from ecflow.model.mismatch import Mismatch
-
-DONE, FAILED = "done", "failed"
-DETECTIONS, OBJECTS, SITES = "detections", "objects", "sites"
-# Among the facts of `identify`, where the store holds no spectra.
-LISTED_SPECTRA = "listed_spectra"
-CHOSEN = "chosen_options"  # the names of those that are not at their default
-
-Row = dict[str, object]
-
-# Format 1 keeps these parts of the first two stages at the top of a record. All else is under `stages`.
-_AT_THE_TOP = {
-    "detect": {"stamp": "scores_stamp", "facts": "store"},
-    "find": {"stamp": "findings_stamp", "facts": "calibration", "rows": "detections"},
-}
-_BEFORE_ANY_STAGE: Row = {
-    "scores_stamp": None,
-    "findings_stamp": None,
-    "store": None,
-    "calibration": [],
-    "detections": [],
-}
-
-
-@dataclass(frozen=True)
-class Table:
-    """One stage's rows from all scenes, as `<name>.parquet` and `<name>.geojson`, after `scene` and `time`."""
-
-    name: str
-    columns: tuple[str, ...]  # those that it always has; rows may bring more
-    types: Mapping[str, type]  # str or a NumPy type; float64 for a column that is not listed
-    lowest_first: str | None = None  # the column that ranks the rows
-    highest_first: str | None = None  # the column that breaks ties, or ranks alone
-
-    @property
-    def parquet(self) -> str:
-        return f"{self.name}.parquet"
-
-    @property
-    def geojson(self) -> str:
-        return f"{self.name}.geojson"
-
-    @property
-    def geopackage(self) -> str:
-        return f"{self.name}.gpkg"
-
-    @property
-    def has_outlines(self) -> bool:
-        """As hexadecimal WKB. Its Parquet is then GeoParquet, and it has a GeoPackage too."""
-        return "geometry" in self.columns
-
-    @property
-    def files(self) -> list[str]:
-        return [self.parquet, self.geojson, *([self.geopackage] if self.has_outlines else [])]
-
-
-@dataclass
-class StageRecord:
-    stamp: str = ""
-    facts: object = None  # any JSON
-    rows: list[Row] = field(default_factory=list)
-    warnings: list[str] | None = None  # None where an older record does not say which stage gave its warnings
+DONE = "done"
+FAILED = "failed"
+MAX_WARNINGS = 20
+Ring = list[list[float]]  # of longitudes and latitudes
 
 
 @dataclass
@@ -82,59 +22,69 @@ class Record:
     seconds: float = 0.0
     error: str = ""
     time: str | None = None
-    footprint: list[list[float]] | None = None
-    warnings: list[str] = field(default_factory=list)
-    stages: dict[str, StageRecord] = field(default_factory=dict)  # those that finished, in order
-    sources: dict[str, str] = field(default_factory=dict)  # the fingerprint of each file in their stamps
+    footprint: Ring | None = None
+    identity: str | None = None  # a hash of what the scene is
+    key: str = ""  # from which its objects' ids are made
+    hashes: dict[str, str] = field(
+        default_factory=dict
+    )  # as from `Settings.hashes`, of the parts that are finished
+    rows: dict[str, int] = field(
+        default_factory=dict
+    )  # that are listed, for each table of which it has a file
+    warnings_of: dict[str, list[str]] = field(default_factory=dict)  # by part
+    inventory: object = None  # of its store
+    sources: dict[str, str] = field(default_factory=dict)  # the fingerprint of each file in its hashes
 
     @property
-    def mismatch(self) -> "Mismatch | None":
-        """Why some of the scene's scores are wrong, if a stage's facts say so."""
-        return next(filter(None, (self.facts_of(stage).get("mismatch") for stage in self.stages)), None)
+    def warnings(self) -> list[str]:
+        return list(dict.fromkeys(text for texts in self.warnings_of.values() for text in texts))[
+            :MAX_WARNINGS
+        ]
 
-    def facts_of(self, stage: str) -> dict[str, Any]:
-        """Empty if the stage did not finish, or if its facts have no names."""
-        facts = self.stages[stage].facts if stage in self.stages else None
-        return facts if isinstance(facts, dict) else {}
+    def current_parts(self, hashes: Mapping[str, str], output: Output) -> set[str]:
+        """Those that are of these settings and files, and whose own files are untouched."""
+        same = {part for part, own in self.hashes.items() if own == hashes[part]}
+        if "scores" not in same or not Store(output.store(self.scene)).matches(self.inventory):
+            return set()
+        files = [(table, output.rows(self.scene, table)) for table in self.rows]
+        files.append(("item", output.item(self.scene)))
+        if self.footprint:
+            files.append((OBJECTS, output.child(f"{QUICKLOOKS}/{self.scene}.json")))
+        return same - {part for part, file in files if not file.exists()}
 
-    def sound_rows(self, stage: str) -> list[Row]:
-        """Without those of targets whose scores are wrong, which must not be ranked against others."""
-        rows, mismatch = self.stages[stage].rows, self.mismatch
-        wrong = set(mismatch["targets"] if mismatch else ())
-        return [row for row in rows if row.get("spectrum", row.get("target")) not in wrong]
+    def keep_only(self, parts: Collection[str]) -> None:
+        self.hashes = {part: own for part, own in self.hashes.items() if part in parts}
+        self.rows = {part: own for part, own in self.rows.items() if part in parts}
+        self.warnings_of = {part: own for part, own in self.warnings_of.items() if part in parts}
+
+    def is_of(self, identity: str, time: str | None, footprint: Sequence[Sequence[float]] | None) -> bool:
+        """A record of format 1 has no identity, so it goes by the time and the place."""
+        if self.identity:
+            return identity == self.identity
+        theirs, ours = np.array(self.footprint or ()), np.array(footprint or ())
+        return time == self.time and theirs.shape == ours.shape and np.allclose(theirs, ours, 0, 1e-6)
+
+    def identify_as(self, identity: str, time: str | None, footprint: Ring | None) -> None:
+        """A scene keeps its key, and so its objects keep their ids, for as long as it is the same scene."""
+        if not (self.key and self.is_of(identity, time, footprint)):
+            self.key = identity
+        self.identity = identity
+        self.time = time
+        self.footprint = footprint
 
     @classmethod
     def read(cls, output: Output, scene: str) -> "Record | None":
         """None if it is missing or damaged."""
         found = output.read_document(f"{RECORDS}/{scene}.json", "record") or {}
+        if "hashes" not in found:
+            # Format 1 made ids from the scene's name. Having no hashes, its scene is searched again.
+            found = found | {"key": scene if found.get("state") == DONE else "", "rows": {}}
         try:
-            if "stages" not in found:
-                parts: Row = {"warnings": None if found["warnings"] else []}
-                found["stages"] = dict.fromkeys(_AT_THE_TOP if found["state"] == DONE else (), parts)
-            found["stages"] = {
-                name: StageRecord(
-                    **own, **{part: found[key] for part, key in _AT_THE_TOP.get(name, {}).items()}
-                )
-                for name, own in found["stages"].items()
-            }
-            found.setdefault("sources", {})
-            return cls(**{name: found[name] for name in cls.__annotations__})
-        except (KeyError, TypeError, AttributeError):
+            return cls(**{name: found[name] for name in cls.__annotations__ if name in found})
+        except TypeError:
             return None
 
     def write(self, output: Output) -> None:
-        stages = {name: dict(vars(stage)) for name, stage in self.stages.items()}
-        top = {key: stages[n].pop(part) for n in stages for part, key in _AT_THE_TOP.get(n, {}).items()}
-        content = vars(self) | _BEFORE_ANY_STAGE | top | {"stages": stages}
-        output.write_document(f"{RECORDS}/{self.scene}.json", "record", content)
-
-
-def rows_of(table: "pd.DataFrame") -> list[Row]:
-    """As JSON, with None for a number that is not finite."""
-    return [
-        {
-            n: None if isinstance(v, float) and not math.isfinite(v) else v
-            for n, v in zip(table, row, strict=True)
-        }
-        for row in table.to_numpy(object).tolist()
-    ]
+        output.write_document(
+            f"{RECORDS}/{self.scene}.json", "record", vars(self) | {"warnings": self.warnings}
+        )

@@ -1,28 +1,36 @@
 """Verdicts on a workflow's objects. The user's file is only read; `reviewed.json` remembers what its ids meant."""
 
+import json
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
 from typing import NotRequired, TypedDict
 
 import numpy as np
+import pandas as pd
 import shapely
 import xarray as xr
 
 from ecflow.errors import EcflowError, collected_warnings, warn
-from ecflow.graph.schedulers import in_this_thread
+from ecflow.graph.schedulers import computing_with, in_threads
+from ecflow.model.objects import object_id
 from ecflow.model.spellings import iso_time
 from ecflow.readers import File, target_from_scene
 from ecflow.readers.tables import FALSE, Review, read_reviews
 from ecflow.workflow.faults import reason_for
+from ecflow.workflow.results.index import Settled
 from ecflow.workflow.results.output import REVIEWED, REVIEWS, Output
-from ecflow.workflow.results.records import Row, rows_of
+from ecflow.workflow.results.records import Record
 
+Row = dict[str, object]
 MOST_CONFUSERS = 1000
 PLACE_COLUMNS = ("scene", "time", "target", "row", "col", "geometry")
 
 
 class ReviewedObject(TypedDict):
     scene: str
+    identity: NotRequired[str | None]  # of its scene. Format 1 has none.
+    # The other scenes of the same time that were searched with it, and so are no later version of its own.
+    others: NotRequired[list[str]]
     time: NotRequired[str | None]
     target: str
     row: int
@@ -39,12 +47,9 @@ class Reviews:
         self.by_id = read_reviews(self.file) if self.file.info else {}
         self._saved = output.read_document(REVIEWED, "reviewed") or {}
         self.objects: dict[str, ReviewedObject] = dict(self._saved.get("objects", {}))
-        self._in_scene: dict[str, list[str]] = defaultdict(list)
-        for name, known in self.objects.items():
-            self._in_scene[known["scene"]].append(name)
-        self._orphans: dict[str | None, list[str]] = {}  # whose scene is gone, by its time
-        self._followed: set[str] = set()
-        self._offered: set[str] = set()  # as confusers
+        self._followed: set[str] = set()  # the ids whose reviews are in the table
+        self._stranded: set[str] = set()  # those whose scene is gone
+        self._offered: set[str] | None = None  # as confusers
 
     @classmethod
     def last_used(cls, output: Output) -> "Reviews":
@@ -62,58 +67,92 @@ class Reviews:
         """The ids with a verdict or a note whose object has not been seen."""
         return [name for name, review in self.by_id.items() if any(review) and name not in self.objects]
 
-    @property
-    def stranded(self) -> list[str]:
-        """The ids with a verdict or a note whose scene is gone, and that no other object took over."""
-        orphans = (name for names in self._orphans.values() for name in names)
-        return [name for name in orphans if any(self.by_id[name]) and name not in self._followed]
+    def remember(self, table: pd.DataFrame, by_name: Mapping[str, Settled | Record]) -> None:
+        """Note what the reviewed ids in a table of objects mean, since a later table may lack them."""
+        at_time = defaultdict(list)
+        for scene in by_name.values():
+            at_time[scene.time].append(scene.identity)
+        for row in table[table["id"].isin(self.by_id)].to_dict("records"):
+            outline = row["geometry"]
+            known = {column: row[column] for column in PLACE_COLUMNS}
+            known["geometry"] = outline.hex() if isinstance(outline, bytes) else outline and outline.wkb_hex
+            known["time"] = iso_time(row["time"]) if pd.notna(row["time"]) else None
+            if (own := by_name.get(row["scene"])) and own.identity:
+                known["identity"] = own.identity
+                known["others"] = [one for one in at_time[own.time] if own.time and one != own.identity]
+            self.objects[row["id"]] = self.objects.get(row["id"], {}) | known  # type: ignore[assignment,operator]
 
-    @property
-    def has_new_false_objects(self) -> bool:
-        """Since `confusers` was called."""
-        return not self._offered.issuperset(self._false())
+    def of_rows(self, table: pd.DataFrame, scenes: list[Settled]) -> pd.DataFrame:
+        """The `verdict` and `note` of each object of these scenes."""
+        names = self._ids_reviewed(table)
+        self.remember(table.assign(id=names), {scene.id: scene for scene in scenes})
+        reviews = dict(zip(table.index, (self.by_id.get(name, Review()) for name in names), strict=True))
+        self._followed = set(names) & self.by_id.keys()
+        in_scene = table[~names.isin(self.by_id)].groupby("scene").groups
+        for scene, lost in self._lost_by_scene(scenes).items():
+            rows = table.loc[in_scene.get(scene, [])]
+            reviews |= self._inherited(rows, lost)
+        return pd.DataFrame(reviews.values(), table.index, Review._fields, str)
 
-    def expect(self, scenes: Iterable[str]) -> None:
-        """Name all of the run's scenes. The reviews of any other may then follow it to a new name."""
-        gone, self._orphans = set(self._in_scene).difference(scenes), {}
-        for name, known in self.objects.items():
-            if known["scene"] in gone and name in self.by_id:
-                self._orphans.setdefault(known.get("time"), []).append(name)
+    def warn_of_the_rest(self) -> None:
+        """After `of_rows`, once every scene has been searched."""
+        if self._offered is not None and not self._offered.issuperset(self._false()):
+            warn(
+                "reviews: this run has found the objects that are marked false. Run again to use them as confusers."
+            )
+        stranded = [name for name in sorted(self._stranded - self._followed) if any(self.by_id[name])]
+        if unknown := self.unknown + stranded:
+            warn(f"{self.file}: {len(unknown):,} ids are of no object here, such as {unknown[0][:40]!r}.")
 
-    def remember(self, rows: Iterable[Row]) -> None:
-        """Rows of the table of objects, with their `scene` and `time`."""
-        for row in rows:
-            name, outline = str(row["id"]), row["geometry"]
-            if name in self.by_id and name not in self.objects:
-                known = {column: row[column] for column in PLACE_COLUMNS}
-                known["geometry"] = outline.hex() if isinstance(outline, bytes) else outline
-                known["time"] = iso_time(row["time"])
-                self.objects[name] = known  # type: ignore[assignment]
-                self._in_scene[str(row["scene"])].append(name)
+    def _ids_reviewed(self, table: pd.DataFrame) -> pd.Series:
+        """Each object's id, or else the one that format 1 made from its scene's name, if only that has a review."""
+        names = table["id"].copy()
+        if unknown := set(self.unknown) - set(names):
+            for column in {"target", "spectrum"} & set(table):
+                keys = table[["scene", column, "row", "col"]].to_numpy()
+                released = pd.Series([object_id(*key) for key in keys], table.index, names.dtype)
+                names = names.mask(released.isin(unknown) & ~names.isin(self.by_id), released)
+        return names
 
-    def of_rows(self, scene: str, time: str | None, rows: list[Row]) -> list[Review]:
-        """An id changes with an object's peak, its group and its scene's name. It takes the review that it overlaps."""
-        present = {row["id"] for row in rows}
-        gone = [name for name in self._in_scene.get(scene, ()) if name in self.by_id and name not in present]
-        gone += self._orphans.get(iso_time(time), []) if time else []
-        outlines = shapely.from_wkb(np.array([self.objects[name]["geometry"] for name in gone], object))
+    def _lost_by_scene(self, scenes: list[Settled]) -> dict[str, list[str]]:
+        """The reviewed ids that are not in the table, under each scene whose objects may take them over."""
+        of_identity = defaultdict(list)
+        at_time = defaultdict(list)
+        for scene in scenes:
+            of_identity[scene.identity].append(scene)
+            if scene.time and scene.footprint is not None:
+                at_time[iso_time(scene.time)].append(scene)
+        identity_by_key = {scene.key: scene.identity for scene in scenes}
+        lost = defaultdict(list)
+        for name in self.by_id.keys() & self.objects.keys() - self._followed:
+            known = self.objects[name]
+            if "identity" not in known and known["scene"] in identity_by_key:
+                known = self.objects[name] = known | {"identity": identity_by_key[known["scene"]]}
+            heirs = of_identity[known.get("identity")]
+            if not heirs:
+                # A product that was processed again has other values, but the same time and place.
+                self._stranded.add(name)
+                heirs = [
+                    one for one in at_time[known.get("time")] if one.identity not in known.get("others", ())
+                ]
+            for scene in heirs:
+                lost[scene.id].append(name)
+        return lost
 
-        def inherited(row: Row) -> Review:
-            outline = shapely.from_wkb(row["geometry"]) if gone else None
-            met = {
-                name: self.by_id[name]
-                for name, other in zip(gone, outlines, strict=True)
-                if self.objects[name]["target"] in (row["target"], row.get("spectrum"))
-                and _share_pixels(outline, other)
-            }
-            if len({review.verdict for review in met.values()}) != 1:
-                return Review()
-            self._followed.update(met)
-            return max(met.values())
-
-        return [
-            self.by_id[name] if (name := str(row["id"])) in self.by_id else inherited(row) for row in rows
-        ]
+    def _inherited(self, rows: pd.DataFrame, lost: list[str]) -> dict[object, Review]:
+        """An id changes with an object's peak and its group. It then takes the review of what it overlaps."""
+        outlines = shapely.from_wkb(np.array([self.objects[name]["geometry"] for name in lost], object))
+        met: dict[object, list[str]] = defaultdict(list)
+        for at, other in shapely.STRtree(outlines).query(rows["geometry"].to_numpy(), "intersects").T:
+            row = rows.iloc[at]
+            is_same_material = self.objects[lost[other]]["target"] in (row["target"], row.get("spectrum"))
+            if is_same_material and not row["geometry"].touches(outlines[other]):
+                met[row.name].append(lost[other])
+        agreed = {
+            at: names for at, names in met.items() if len({self.by_id[name].verdict for name in names}) == 1
+        }
+        self._followed.update(*agreed.values())
+        return {at: max(self.by_id[name] for name in names) for at, names in agreed.items()}
 
     def with_inherited(self, rows: list[Row]) -> dict[str, Review]:
         """The file's reviews, and those that these rows of the table of objects took over from another id."""
@@ -136,7 +175,7 @@ class Reviews:
         for name in sorted(false, key=lambda name: self.objects[name]["scene"]):
             if "spectrum" not in (known := self.objects[name]):
                 try:
-                    with in_this_thread(lambda: None), collected_warnings():
+                    with computing_with(in_threads()), collected_warnings():
                         spectrum = _pixel(open_scene(known["scene"]), known["row"], known["col"])
                     self.objects[name] = known | {"spectrum": spectrum}
                 except (EcflowError, OSError) as error:
@@ -158,15 +197,11 @@ class Reviews:
         return sorted(name for name in self.objects if self.by_id.get(name, Review()).verdict == FALSE)
 
 
-def _share_pixels(one: shapely.Geometry | None, other: shapely.Geometry | None) -> bool:
-    return bool(shapely.intersects(one, other) and not shapely.touches(one, other))
-
-
 def _pixel(scene: xr.Dataset, row: int, col: int) -> list[Row]:
     spectrum = target_from_scene(scene, pixel=(row, col))[0].drop_vars("target")
     if "good_band" in scene.coords:
         spectrum = spectrum.where(scene["good_band"].values.astype(bool))
-    return rows_of(spectrum.to_dataframe("value"))
+    return json.loads(spectrum.to_dataframe("value").to_json(orient="records", double_precision=15))
 
 
 def _as_target(name: str, bands: list[Row]) -> xr.DataArray:

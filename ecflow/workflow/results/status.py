@@ -36,7 +36,8 @@ class Status:
     # The few scenes that have run longest, with their seconds so far.
     at_work: dict[str, float] = field(default_factory=dict)
     objects: int | None = None  # None where the run does not identify any
-    mismatched: int = 0  # of those done, with wrong scores, whose rows are left out of the tables
+    # Only a folder of format 1 has scenes that are done with wrong scores. Now such a scene fails.
+    mismatched: int = 0
     mismatches: dict[str, str] = field(default_factory=dict)  # the first few, with their warnings
 
     @property
@@ -89,8 +90,7 @@ def workflow_status(output: PathOrUrl, *, storage_options: StorageOptions = None
 
     Returns:
         The run's `state`, its counts `total`, `done`, `failed`, `objects` and `detections`, and the first
-        `failures`. `mismatched` counts the scenes with wrong scores, and `mismatches` has the first warnings.
-        Its `table()` has a row for each scene.
+        `failures`. Its `table()` has a row for each scene.
 
     Example:
         >>> status = ecflow.workflow_status("finished")

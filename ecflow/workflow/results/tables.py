@@ -1,11 +1,10 @@
-"""The archive's tables and its STAC catalog, written in pieces from the index."""
+"""The archive's tables and its STAC catalog, gathered from each scene's own files."""
 
+import contextlib
 import csv
-import itertools
-import shutil
-import tempfile
-from collections.abc import Iterator
-from datetime import datetime
+import io
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,25 +13,42 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import shapely
 
-from ecflow.model.objects import GEOMETRY
+from ecflow.errors import EcflowError
+from ecflow.model.detections import COLUMNS
+from ecflow.model.objects import FIRST_COLUMNS, GEOMETRY
+from ecflow.readers.vectors import covers
+from ecflow.stages.identify.table import MEASURES as OF_SOLIDS
+from ecflow.stages.plumes.table import MEASURES as OF_PLUMES
+from ecflow.storage.objects import read_facts, read_rows
+from ecflow.workflow.area import Area
+from ecflow.workflow.faults import with_retries
 from ecflow.workflow.results.edits import WrittenTables
-from ecflow.workflow.results.index import SceneIndex
-from ecflow.workflow.results.output import CATALOG, ITEMS, STATUS, Output
-from ecflow.workflow.results.records import DONE, Row, Table
-from ecflow.workflow.results.status import STATUS_COLUMNS
+from ecflow.workflow.results.index import CHECKS_AT_A_TIME, SceneIndex, Settled, in_parallel
+from ecflow.workflow.results.output import (
+    CATALOG,
+    DETECTIONS,
+    ITEMS,
+    OBJECTS,
+    SITES,
+    STATUS,
+    Output,
+    files_of,
+)
+from ecflow.workflow.results.quicklooks import Quicklook
+from ecflow.workflow.results.records import DONE
+from ecflow.workflow.results.reviews import Reviews
+from ecflow.workflow.results.sites import site_ids, sites_table
+from ecflow.workflow.results.status import STATUS_COLUMNS, Status
 from ecflow.workflow.sources import stac
-from ecflow.writers.geojson import feature_collection
-from ecflow.writers.geopackage import add_to_geopackage
-from ecflow.writers.geoparquet import with_outlines
-from ecflow.writers.shapes import Shapes
-from ecflow.writers.tables import as_cell
+from ecflow.writers.tables import as_cell, write_table
 
-ROWS_AT_A_TIME = 10_000
-_TIME = pa.timestamp("us", "UTC")
+# A table is ranked in memory, at about a kilobyte a row.
+MAX_ROWS = 20_000_000
 _MEDIA_TYPES = {
     ".parquet": "application/vnd.apache.parquet",
     ".geojson": "application/geo+json",
     ".gpkg": "application/geopackage+sqlite3",
+    ".csv": "text/csv",
 }
 
 
@@ -40,83 +56,172 @@ def write_status(index: SceneIndex, output: Output) -> None:
     with output.child(STATUS).writing() as draft, draft.open("w", encoding="utf-8", newline="") as text:
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(STATUS_COLUMNS)
-        writer.writerows((*row, as_cell(error)) for *row, error in index.statuses())
+        writer.writerows((one.id, one.state, one.seconds, as_cell(one.error)) for one in index.in_state())
 
 
-def write_rows(table: Table, index: SceneIndex, written: WrittenTables) -> None:
-    """Outlines are in degrees if any scene is placed, and otherwise in each scene's columns and rows."""
-    schema, ranked = _schema(table, index), index.ranked(table)
-    singles = [field.name for field in schema if field.type == pa.float32()]
-    in_degrees = not table.has_outlines or _is_placed(index.ranked(table))
-    schema = with_outlines(schema, in_degrees) if table.has_outlines else schema
-    with (
-        written.writing(table.parquet) as parquet,
-        written.writing(table.geojson) as geojson,
-        parquet.open("wb") as stream,
-        pq.ParquetWriter(stream, schema) as writer,
-        feature_collection(geojson) as add_features,
-        # SQLite needs locks, which a cluster's shared disk may lack.
-        tempfile.TemporaryDirectory() as scratch,
-    ):
-        package = Path(scratch, table.geopackage)
-        for rows in _batches(ranked):
-            shapes = _take_shapes(rows, table, in_degrees)
-            part = _arrow_table(rows, shapes, schema)
-            if rows:
-                writer.write_table(part)
-            add_features((_shortened(row, singles) for row in rows), shapes.on_earth)
-            if table.has_outlines:
-                add_to_geopackage(part.to_pandas(), shapes, package, table.name)
-        if table.has_outlines:
-            with written.writing(table.geopackage) as draft:
-                shutil.copyfile(package, draft)
+def read_table(output: Output, name: str, columns: list[str] | None = None) -> pd.DataFrame | None:
+    """One that the last run wrote; None if it is missing or spoilt."""
+    with contextlib.suppress(pa.ArrowException, KeyError):
+        return pd.read_parquet(
+            io.BytesIO(output.child(f"{name}.parquet").read_bytes() or b""), columns=columns
+        )
+    return None
 
 
-def write_catalog(index: SceneIndex, output: Output) -> None:
-    items = (f"./{ITEMS}/{scene}.json" for scene, *_ in index.statuses(DONE))
-    files = {f"./{name}": _MEDIA_TYPES[Path(name).suffix] for t in index.tables.values() for name in t.files}
-    files[f"./{STATUS}"] = "text/csv"
-    description = "Score maps and detections from an ecflow workflow."
-    with output.child(CATALOG).writing() as draft, draft.open("w", encoding="utf-8") as text:
-        text.writelines(stac.catalog_json("ecflow-results", description, f"./{CATALOG}", items, files))
+def listed_objects(status: Status) -> pd.DataFrame:
+    """Of a run that has finished a scene. Without any, the table says what the first scene rules out."""
+    table = read_table(status.output, OBJECTS)
+    assert table is not None
+    if not status.objects:
+        first = status.table().query("state == @DONE")["scene"].iloc[0]
+        table.attrs = {
+            "smallest_fractions": read_facts(status.output.rows(first, OBJECTS)).smallest_fractions
+        }
+    return table
 
 
-def _schema(table: Table, index: SceneIndex) -> pa.Schema:
-    types = {name: table.types.get(name, np.float64) for name in (*table.columns, *index.columns[table.name])}
-    fields = [
-        (name, _TIME if kind is datetime else pa.from_numpy_dtype(kind)) for name, kind in types.items()
-    ]
-    return pa.schema([("scene", pa.string()), ("time", _TIME), *fields])
+class Tables:
+    """The tables of one run, made while it holds the lock."""
 
+    def __init__(
+        self,
+        output: Output,
+        names: list[str],
+        is_gas: bool,
+        area: Area | None,
+        reviews: Reviews,
+        site_distance: float | None,
+    ) -> None:
+        self.output = output
+        self.names = names
+        self.is_gas = is_gas
+        self.area = area
+        self.reviews = reviews
+        self.site_distance = site_distance
+        self.files = files_of(*names, *[SITES] * (OBJECTS in names))
 
-def _is_placed(rows: Iterator[Row]) -> bool:
-    """Whether any row has a place, or there is no row."""
-    first = next(rows, None)
-    return first is None or any(row.get("lon") is not None for row in itertools.chain([first], rows))
+    def begin(self) -> None:
+        """Before anything is replaced."""
+        self._written = WrittenTables(self.output, self.area)
+        self._written.keep_edited([STATUS, *self.files])
+        self.reviews.save()
+        # The table may be withdrawn before this run's sites are known.
+        earlier = read_table(self.output, SITES, ["id"])
+        self._site_ids = set() if earlier is None else set(earlier["id"])
 
+    def expect_progress(self) -> None:
+        """Before the table of statuses begins to grow."""
+        self._written.forget(STATUS)
 
-def _batches(rows: Iterator[Row]) -> Iterator[list[Row]]:
-    """The first may be empty, so that a table without rows gets its files too."""
-    yield list(itertools.islice(rows, ROWS_AT_A_TIME))
-    yield from iter(lambda: list(itertools.islice(rows, ROWS_AT_A_TIME)), [])
+    def withdraw(self, tables: Iterable[str]) -> None:
+        """Remove tables that no longer hold."""
+        files = files_of(*tables, *[SITES] * (OBJECTS in tables))
+        self._written.keep_edited(files)
+        for name in files:
+            self.output.child(name).remove()
 
+    def publish(self, index: SceneIndex, retries: int) -> None:
+        scenes = index.in_state(DONE)
+        tables = {}
+        if DETECTIONS in self.names:
+            # Scores do not compare between scenes or sensors, but false-alarm rates do.
+            rows = self._in_area(self._gathered(DETECTIONS, index, COLUMNS, retries))
+            tables[DETECTIONS] = rows.sort_values(["pfa", "score"], ascending=[True, False], kind="stable")
+            index.rows[DETECTIONS] = len(rows)
+        if OBJECTS in self.names:
+            tables |= self._objects_and_sites(index, retries)
+            if SITES not in tables and not index.left:
+                self.withdraw([SITES])
+        with_retries(partial(self._written.keep_edited, self.files), retries)
+        with_retries(partial(write_status, index, self.output), retries)
+        for name, table in tables.items():
+            for file in files_of(name):
+                with_retries(partial(self._write, table.reset_index(drop=True), name, file), retries)
+        with_retries(partial(self._written.note, [STATUS, *self.files]), retries)
+        with_retries(partial(self._write_catalog, scenes, [*files_of(*tables), STATUS]), retries)
 
-def _take_shapes(rows: list[Row], table: Table, in_degrees: bool) -> Shapes:
-    """The rows lose their outlines, which records hold as hexadecimal WKB."""
-    places = pd.DataFrame(rows, columns=["lon", "lat"])
-    if table.has_outlines:
-        places[GEOMETRY] = shapely.from_wkb(np.array([row.pop(GEOMETRY) for row in rows], object))
-    return Shapes.of(places, in_degrees)
+    def _objects_and_sites(self, index: SceneIndex, retries: int) -> dict[str, pd.DataFrame]:
+        scenes = index.in_state(DONE)
+        columns = (
+            FIRST_COLUMNS | (OF_PLUMES if self.is_gas else OF_SOLIDS) | {GEOMETRY: object, "reason": str}
+        )
+        everywhere = self._gathered(OBJECTS, index, columns, retries)
+        everywhere[GEOMETRY] = shapely.from_wkb(np.array(everywhere[GEOMETRY], object))
+        rank = "significance" if self.is_gas else "evidence"
+        objects = self._in_area(everywhere).sort_values(rank, ascending=False, kind="stable")
+        objects = objects.sort_values("reason", key=lambda reason: reason != "", kind="stable")
+        is_listed = objects["reason"] == ""
+        index.rows[OBJECTS] = int(is_listed.sum())
+        objects["site"] = site_ids(
+            objects[is_listed & objects["lon"].notna()], self.site_distance, self._site_ids
+        )
+        objects = objects.astype({"site": objects["id"].dtype}).join(self.reviews.of_rows(objects, scenes))
+        with_retries(self.reviews.save, retries)
+        if not index.left:
+            self.reviews.warn_of_the_rest()
+        tables = {OBJECTS: objects.drop(columns="reason") if is_listed.all() else objects}
+        if any(scene.footprint is not None for scene in scenes):
+            listed = dict(iter(everywhere[everywhere["reason"] == ""].groupby("scene")))
 
+            def seen_clear(scene: Settled, sites: pd.DataFrame) -> np.ndarray:
+                return with_retries(partial(self._seen_clear, scene, sites, listed.get(scene.id)), retries)
 
-def _arrow_table(rows: list[Row], shapes: Shapes, schema: pa.Schema) -> pa.Table:
-    as_read = pa.schema([field.with_type(pa.string()) if field.type == _TIME else field for field in schema])
-    part = pa.Table.from_pylist(rows, as_read).cast(schema)
-    if not shapes.are_outlines:
-        return part
-    return part.set_column(schema.get_field_index(GEOMETRY), GEOMETRY, pa.array(shapes.wkb, pa.binary()))
+            tables[SITES] = sites_table(objects[objects["site"].notna()], rank, scenes, seen_clear)
+        return tables
 
+    def _gathered(self, name: str, index: SceneIndex, columns: dict[str, type], retries: int) -> pd.DataFrame:
+        """The rows of all scenes that are done, after their `scene` and `time`."""
+        if index.rows[name] > MAX_ROWS:
+            raise EcflowError(
+                f"The scenes hold {index.rows[name]:,} {name}, and a table may have {MAX_ROWS:,}. Split the workflow "
+                "by date or place, or raise its thresholds."
+            )
 
-def _shortened(row: Row, singles: list[str]) -> Row:
-    """By way of text, a float32 keeps only the digits that it is printed with."""
-    return row | {n: float(str(np.float32(v))) for n in singles if isinstance(v := row.get(n), float)}
+        def read(scene: Settled) -> pa.Table:
+            file = self.output.rows(scene.id, name)
+            return read_rows(file) if name == OBJECTS else pq.read_table(io.BytesIO(file.read_bytes() or b""))
+
+        scenes = [scene for scene in index.in_state(DONE) if name in scene.tables]
+        threads = 1 if self.output.is_local else CHECKS_AT_A_TIME
+        parts = [
+            part
+            for _, part in in_parallel(lambda one: with_retries(partial(read, one), retries), scenes, threads)
+        ]
+        if parts:
+            rows = pa.concat_tables(parts, promote_options="permissive").replace_schema_metadata().to_pandas()
+        else:
+            rows = pd.DataFrame(columns=[*columns]).astype(columns)
+        counts = [len(part) for part in parts]
+        times = pd.to_datetime([scene.time for scene in scenes], utc=True, format="ISO8601").as_unit("us")
+        rows.insert(0, "scene", pd.Series([scene.id for scene in scenes], dtype=str).repeat(counts).array)
+        rows.insert(1, "time", times.repeat(counts))
+        return rows
+
+    def _in_area(self, rows: pd.DataFrame) -> pd.DataFrame:
+        return self.area.rows_within(rows) if self.area else rows
+
+    def _seen_clear(self, scene: Settled, sites: pd.DataFrame, listed: pd.DataFrame | None) -> np.ndarray:
+        """Whether each site's pixel was scored, in a scene that could have shown its material and did not."""
+        quicklook = Quicklook.read(self.output, scene.id)
+        if quicklook is None:
+            return np.zeros(len(sites), bool)
+        targets, lon, lat = (sites[name].to_numpy() for name in ("target", "lon", "lat"))
+        is_clear = covers(quicklook.clear, lon, lat)
+        if (smallest := read_facts(self.output.rows(scene.id, OBJECTS)).smallest_fractions) is not None:
+            is_clear &= [smallest.get(target) is not None for target in targets]
+        # An object joins one site at most, and none from outside the area, but it may lie on several.
+        for target, outline in () if listed is None else listed[["target", GEOMETRY]].to_numpy():
+            if (same := is_clear & (targets == target)).any():
+                is_clear[same] = ~covers(outline, lon[same], lat[same])
+        return is_clear
+
+    def _write(self, table: pd.DataFrame, name: str, file: str) -> None:
+        with self._written.writing(file) as draft:
+            write_table(table, draft, Path(file).suffix, name)
+
+    def _write_catalog(self, scenes: list[Settled], files: list[str]) -> None:
+        items = (f"./{ITEMS}/{scene.id}.json" for scene in scenes)
+        links = {f"./{name}": _MEDIA_TYPES[Path(name).suffix] for name in files}
+        description = "Score maps and detections from an ecflow workflow."
+        with self.output.child(CATALOG).writing() as draft, draft.open("w", encoding="utf-8") as text:
+            text.writelines(stac.catalog_json("ecflow-results", description, f"./{CATALOG}", items, links))

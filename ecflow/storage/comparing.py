@@ -1,4 +1,4 @@
-"""Whether a store of format 1, which has no checksums, is of the same input and settings as a new one."""
+"""Whether a store that another release wrote is of the same input and settings as a new one."""
 
 import contextlib
 

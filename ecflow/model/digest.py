@@ -1,5 +1,6 @@
-"""A stamp is a hash of all that a stage's output depends on. Output folders keep them, so they must be stable."""
+"""The one hash by which ecflow tells whether settings or inputs are unchanged. Output folders keep it."""
 
+import dataclasses
 import hashlib
 import json
 
@@ -9,7 +10,7 @@ import xarray as xr
 
 
 def digest(*parts: object) -> str:
-    return hashlib.sha256(json.dumps(parts, default=_content, sort_keys=True).encode()).hexdigest()[:32]
+    return hashlib.sha256(json.dumps(parts, default=_content).encode()).hexdigest()[:32]
 
 
 def _content(value: object) -> object:
@@ -18,9 +19,11 @@ def _content(value: object) -> object:
         attrs = {key: v for key, v in value.attrs.items() if key not in ("source", "format", "notes")}
         return [value.values, {str(name): coord.values for name, coord in value.coords.items()}, attrs]
     if isinstance(value, xr.Dataset):
-        return {str(name): variable.values for name, variable in value.variables.items()}
+        return {str(name): value.variables[name].values for name in sorted(map(str, value.variables))}
     if isinstance(value, pd.DataFrame):
         return [value.columns, value.to_numpy()]
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return [getattr(value, field.name) for field in dataclasses.fields(value)]
     array = np.asarray(value)
     if array.dtype.kind not in "buif":
         return str(array.tolist())
