@@ -16,7 +16,7 @@ from ecflow.readers.arrays.stored import ByteLayout, RawArray, StoredArray, Wind
 from ecflow.readers.containers.hdf5 import Hdf5Array, opened
 from ecflow.readers.containers.zarr import ZarrArray
 from ecflow.readers.file import File
-from ecflow.readers.remote import Range, ScratchFile, ScratchLost, Visit
+from ecflow.readers.remote import Range, RemoteSession, ScratchFile, ScratchLost
 
 if TYPE_CHECKING:
     from h5py.h5d import StoreInfo
@@ -59,10 +59,12 @@ class _DecodedCells:
 
 
 class DecodedArray:
-    """Keeps each cell that it has decoded in the visit's scratch, as one run of bytes."""
+    """Keeps each cell that it has decoded in the session's scratch, as one run of bytes."""
 
-    def __init__(self, packed: StoredArray, cell: tuple[int, ...], band_axis: int, visit: Visit) -> None:
-        self.packed, self.cell, self.band_axis, self.visit = packed, cell, band_axis, visit
+    def __init__(
+        self, packed: StoredArray, cell: tuple[int, ...], band_axis: int, session: RemoteSession
+    ) -> None:
+        self.packed, self.cell, self.band_axis, self.session = packed, cell, band_axis, session
         self.shape, self.dtype, self.blocks, self.key = (
             packed.shape,
             packed.dtype,
@@ -71,10 +73,10 @@ class DecodedArray:
         )
 
     def read(self, window: Window) -> np.ndarray:
-        cells = self.visit.remembered[self.key]
+        cells = self.session.remembered[self.key]
         if "cells" not in cells:
             cells.setdefault(
-                "cells", _DecodedCells(self.visit.take(math.prod(self.shape) * self.dtype.itemsize))
+                "cells", _DecodedCells(self.session.take(math.prod(self.shape) * self.dtype.itemsize))
             )
         kept = cast(_DecodedCells, cells["cells"])
         if kept.scratch_file and kept.scratch_file.is_open and 0 not in extent(window):
@@ -131,7 +133,7 @@ class DecodedArray:
         return sum(before) * self.dtype.itemsize
 
 
-def decode_once(source: PixelSource | None, tile: tuple[int, ...], visit: Visit) -> None:
+def decode_once(source: PixelSource | None, tile: tuple[int, ...], session: RemoteSession) -> None:
     """Give a compressed cube, or a remote Zarr store, a decoded copy. `tile` is its chunks' rows and columns."""
     if not isinstance(source, CubeSource) or source.blocks is None or len(source.axes) < 3:
         return
@@ -147,7 +149,7 @@ def decode_once(source: PixelSource | None, tile: tuple[int, ...], visit: Visit)
     if is_costly:
         sizes = dict(zip("yxb", (*tile[:2], source.blocks[2]), strict=True))
         source.array = DecodedArray(
-            array, tuple(sizes[axis] for axis in source.axes), source.axes.index("b"), visit
+            array, tuple(sizes[axis] for axis in source.axes), source.axes.index("b"), session
         )
 
 

@@ -16,7 +16,7 @@ from charset_normalizer import from_bytes
 from fsspec import AbstractFileSystem
 
 from ecflow.errors import AccessRefused, EcflowError, suggest
-from ecflow.readers.remote import LocalCopy, Range, ScratchLost, Visit, VisitOver
+from ecflow.readers.remote import LocalCopy, Range, RemoteSession, ScratchLost, SessionClosed
 from ecflow.storage.credentials import is_on, without_credentials
 from ecflow.storage.locations import Location, PathOrUrl, StorageOptions, filesystem, is_web, redact
 from ecflow.storage.temporary_keys import forget_keys
@@ -49,17 +49,17 @@ class File(Location):
         self.side_files: dict[str, str] = {}
         self._is_a_guess = False
         if not self.is_local:
-            self.visit = Visit.joined()
+            self.session = RemoteSession.joined()
 
     def __reduce__(self) -> tuple[object, ...]:
         # A remote file's size and neighbours travel with it, which saves each task two requests.
-        known = {key: self.__dict__[key] for key in ("visit", "sidecars") if key in self.__dict__}
+        known = {key: self.__dict__[key] for key in ("session", "sidecars") if key in self.__dict__}
         return File, (self.location, self.storage_options), None if self.is_local else known
 
     @cached_property
     def remembered(self) -> dict[str, object]:
         """What one reader has parsed, for the next that is asked. It does not travel to workers."""
-        return {} if self.is_local else self.visit.remembered[self.location]
+        return {} if self.is_local else self.session.remembered[self.location]
 
     def with_side_files(self, locations: Iterable[PathOrUrl] | None) -> Self:
         locations = [locations] if isinstance(locations, str | os.PathLike) else locations
@@ -74,7 +74,7 @@ class File(Location):
         file = self._at(self.side_files[name]) if name in self.side_files else Location.sibling(folder, name)
         file.side_files, file._is_a_guess = self.side_files, True
         if not (self.is_local or file.is_local):
-            file.visit = self.visit
+            file.session = self.session
         return file
 
     def _at(self, location: str) -> Self:
@@ -103,9 +103,9 @@ class File(Location):
                 kind = {0o04: "directory", 0o10: "file"}.get(status.st_mode >> 12, "other")
                 return {"type": kind, "size": status.st_size, "mtime": status.st_mtime_ns}
             return None
-        if self.location not in self.visit.infos:
-            self.visit.infos[self.location] = self._remote_info()
-        return self.visit.infos[self.location]
+        if self.location not in self.session.infos:
+            self.session.infos[self.location] = self._remote_info()
+        return self.session.infos[self.location]
 
     def _remote_info(self) -> dict[str, object] | None:
         def ask(fs: AbstractFileSystem, path: str) -> dict[str, object] | None:
@@ -129,7 +129,7 @@ class File(Location):
 
         def attempt() -> Value:
             with reading(self):
-                return self.visit.wait_for(lambda: ask(*self.filesystem))
+                return self.session.wait_for(lambda: ask(*self.filesystem))
 
         started = time.time()
         try:
@@ -140,7 +140,7 @@ class File(Location):
         return attempt()
 
     def has_changed(self) -> bool:
-        """Whether a remote file is no longer the one that its visit knows."""
+        """Whether a remote file is no longer the one that its session knows."""
         now = self._remote_info()
         return now is None or _stamp_of("", now) != _stamp_of("", self.info or now)
 
@@ -239,14 +239,14 @@ class File(Location):
         if copy := self._copy:
             within = [(min(start, self.size), min(end, self.size)) for start, end in ranges]
             with reading(self), contextlib.suppress(ScratchLost):
-                return copy.read(within, self._fetch, self.visit.check)
+                return copy.read(within, self._fetch, self.session.check)
         return self._fetch(ranges)
 
     def copy_holding(self, ranges: Sequence[Range]) -> IO[bytes] | None:
         """A handle to map and close, on the local copy once it has these ranges. None if the file is streamed."""
         if (copy := self._copy) and all(end <= self.size for _, end in ranges):
             with reading(self), contextlib.suppress(ScratchLost):
-                copy.fill(ranges, self._fetch, self.visit.check)
+                copy.fill(ranges, self._fetch, self.session.check)
                 return copy.scratch_file.duplicate()
         return None
 
@@ -258,7 +258,7 @@ class File(Location):
 
     @property
     def _copy(self) -> LocalCopy | None:
-        copy = self.visit.copy_of(self.location, self.size)
+        copy = self.session.copy_of(self.location, self.size)
         if copy and getattr(self.remembered.get("route"), "ignores_ranges", False):
             copy.take_whole()
         return copy
@@ -269,7 +269,7 @@ class File(Location):
         if is_web(self.location):
             from ecflow.storage.web import Route
 
-            options["route"] = self.remembered.setdefault("route", Route(self.visit.note_progress))
+            options["route"] = self.remembered.setdefault("route", Route(self.session.note_progress))
 
         def ask(fs: AbstractFileSystem, path: str) -> list[bytes]:
             parts = fs.cat_ranges([path] * len(ranges), starts, ends, **options)
@@ -373,7 +373,7 @@ def reading(file: File, kind: str | None = None) -> Iterator[None]:
     """Turn what a library raises into an OSError if the fault may pass, and an EcflowError if not."""
     try:
         yield
-    except (EcflowError, VisitOver):
+    except (EcflowError, SessionClosed):
         raise
     except Exception as error:
         reason = redact(str(error))[:300].rstrip(". ") or type(error).__name__

@@ -216,12 +216,12 @@ class Stalled(EcflowError):
         )
 
 
-class VisitOver(Exception):
+class SessionClosed(Exception):
     """Stops a thread that is still fetching for a scene that has ended."""
 
 
-class Visit:
-    """State shared by a remote file and its siblings, and by all files made while the visit is `current`.
+class RemoteSession:
+    """State shared by a remote file and its siblings, and by all files made while the session is `current`.
 
     With a `scratch`, each byte is fetched once. With a `timeout`, no request is waited for beyond it.
     """
@@ -236,12 +236,12 @@ class Visit:
         self._lock = threading.RLock()
 
     def __reduce__(self) -> tuple[object, ...]:
-        # The tasks that reach one process share one visit, and need not ask for the files' sizes again.
-        _visits[self.key] = self
-        return _visit_here, (self.key, self.scratch, dict(self.infos))
+        # The tasks that reach one process share one session, and need not ask for the files' sizes again.
+        _sessions[self.key] = self
+        return _session_here, (self.key, self.scratch, dict(self.infos))
 
     @classmethod
-    def joined(cls) -> "Visit":
+    def joined(cls) -> "RemoteSession":
         return _current.get() or cls()
 
     @contextlib.contextmanager
@@ -259,7 +259,7 @@ class Visit:
                 scratch_file.close()
 
     def take(self, size: int) -> ScratchFile | None:
-        """A scratch file that lasts as long as the visit, if there is space for it."""
+        """A scratch file that lasts as long as the session, if there is space for it."""
         with self._lock:
             scratch_file = self.scratch.take(size) if self.scratch and not self.is_over else None
             self._files += [scratch_file] if scratch_file else []
@@ -275,13 +275,13 @@ class Visit:
 
     def note_progress(self) -> None:
         if self.is_over:
-            raise VisitOver
+            raise SessionClosed
         self.progressed = time.monotonic()
 
     def check(self, since: float = 0.0) -> None:
         """Raise if there is no point in waiting any longer."""
         if self.is_over:
-            raise VisitOver
+            raise SessionClosed
         if self.timeout and time.monotonic() - max(self.progressed, since) > self.timeout:
             raise Stalled(self.timeout)
 
@@ -312,13 +312,13 @@ def in_background(action: Callable[[], Value]) -> tuple[threading.Thread, Future
     return thread, future
 
 
-_current: ContextVar[Visit | None] = ContextVar("ecflow_visit", default=None)
-_visits: weakref.WeakValueDictionary[str, Visit] = weakref.WeakValueDictionary()
-_visits_lock = threading.Lock()
+_current: ContextVar[RemoteSession | None] = ContextVar("ecflow_session", default=None)
+_sessions: weakref.WeakValueDictionary[str, RemoteSession] = weakref.WeakValueDictionary()
+_sessions_lock = threading.Lock()
 
 
-def _visit_here(key: str, scratch: Scratch | None, infos: dict[str, Info]) -> Visit:
-    with _visits_lock:
-        visit = _visits.setdefault(key, Visit(scratch, key=key))
-    visit.infos = infos | visit.infos
-    return visit
+def _session_here(key: str, scratch: Scratch | None, infos: dict[str, Info]) -> RemoteSession:
+    with _sessions_lock:
+        session = _sessions.setdefault(key, RemoteSession(scratch, key=key))
+    session.infos = infos | session.infos
+    return session

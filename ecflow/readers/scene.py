@@ -104,8 +104,8 @@ def open_scene(
         "cloud_share": scene.cloud_share,
         "notes": scene.notes,
     }
-    if not file.is_local and file.visit.scratch is None:
-        file.visit.scratch = Scratch.configured()
+    if not file.is_local and file.session.scratch is None:
+        file.session.scratch = Scratch.configured()
     cube_attrs = _known({"units": scene.units, "quantity": scene.quantity})
     return xr.Dataset({"cube": (DIMS, cube, cube_attrs)}, coordinates, _known(attrs))
 

@@ -23,7 +23,7 @@ from ecflow.readers.caching import decode_once
 from ecflow.readers.discovery import fingerprint
 from ecflow.readers.file import File
 from ecflow.readers.gas import gas_target
-from ecflow.readers.remote import Scratch, Visit
+from ecflow.readers.remote import RemoteSession, Scratch
 from ecflow.readers.tables import read_winds
 from ecflow.stages.detect.options import DetectOptions
 from ecflow.stages.detect.plan import check_detection
@@ -41,7 +41,7 @@ from ecflow.workflow.config.keys import Section
 from ecflow.workflow.config.loading import errors_under, resolve
 from ecflow.workflow.config.sections import FindForWorkflows, Keep, TargetSection, Workflow
 from ecflow.workflow.results.output import DETECTIONS, OBJECTS
-from ecflow.workflow.sources.entries import SceneEntry, SceneVisit
+from ecflow.workflow.sources.entries import SceneEntry, SceneSession
 
 _Options = TypeVar("_Options", bound=Options)
 Winds = Mapping[str, Mapping[str, float]]
@@ -161,14 +161,14 @@ class Settings:
         scene = open_scene(
             entry.location, storage_options=options, side_files=entry.side_files, **self.opening.arguments()
         )
-        if isinstance(visit := Visit.joined(), SceneVisit):
+        if isinstance(session := RemoteSession.joined(), SceneSession):
             cube = scene["cube"].data
-            decode_once(source_of(cube), cube.chunksize, visit)
+            decode_once(source_of(cube), cube.chunksize, session)
         return scene
 
-    def visit(self, entry: SceneEntry, threads: int = 0) -> SceneVisit:
+    def session(self, entry: SceneEntry, threads: int = 0) -> SceneSession:
         """On a worker with that many threads. With 0, nothing is cached on disk."""
-        return SceneVisit(entry, replace(self.scratch, limit=self.scratch.limit * threads), self.timeout)
+        return SceneSession(entry, replace(self.scratch, limit=self.scratch.limit * threads), self.timeout)
 
     def file(self, location: str) -> File:
         return File(location, self.access.to_read(location))
@@ -187,12 +187,12 @@ class Settings:
 
     def _fingerprint(self, location: str) -> str:
         file = self.file(location)
-        visit = Visit.joined()
-        if not isinstance(visit, SceneVisit):
+        session = RemoteSession.joined()
+        if not isinstance(session, SceneSession):
             return fingerprint(file)
-        if location == visit.entry.location:
-            file.with_side_files(visit.entry.side_files)
-        return visit.fingerprint(file, partial(fingerprint, file))
+        if location == session.entry.location:
+            file.with_side_files(session.entry.side_files)
+        return session.fingerprint(file, partial(fingerprint, file))
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from ecflow.graph.windows import source_of
 from ecflow.readers import File, remote
 from ecflow.readers.caching import DecodedArray, decode_once
 from ecflow.readers.containers.hdf5 import Hdf5Array
-from ecflow.readers.remote import Scratch, Visit
+from ecflow.readers.remote import RemoteSession, Scratch
 from ecflow.workflow import scene_run
 from tests.archives.products import objects_of, planted, publish, reflectance
 from tests.readers import products
@@ -167,12 +167,12 @@ def test_threads_that_read_at_random_get_the_right_bytes_and_fetch_each_once(gat
     ranges = [
         (int(start), int(start + rng.integers(1, 200_000))) for start in rng.integers(0, 3_000_000, 200)
     ]
-    with Visit(Scratch()).current() as visit, ThreadPoolExecutor(8) as pool:
+    with RemoteSession(Scratch()).current() as session, ThreadPoolExecutor(8) as pool:
         file = File(f"{gateway.url}/a")
         pieces = [pool.submit(piece) for piece in file.planned([(10**6, 2 * 10**6)])[::2]]
         parts = list(pool.map(lambda part: file.read_ranges([part])[0], ranges))
         assert [piece.result() for piece in pieces]
-    visit.close()
+    session.close()
     assert parts == [content[start:end] for start, end in ranges]
     assert gateway.files.bytes_sent <= len(content)
 
@@ -192,17 +192,17 @@ def test_a_compressed_scene_is_decoded_once(project, monkeypatch):
     )
     assert decoded["surface_reflectance"] == cube.size
 
-    source, visit, rng = (
+    source, session, rng = (
         source_of(ecflow.open_scene(path)["cube"].data),
-        Visit(Scratch()),
+        RemoteSession(Scratch()),
         np.random.default_rng(0),
     )
-    decode_once(source, (33, 39), visit)
+    decode_once(source, (33, 39), session)
     assert isinstance(source.array, DecodedArray)
     for _ in range(40):
         window = tuple(slice(*sorted(rng.integers(0, size + 1, 2).tolist())) for size in source.array.shape)
         np.testing.assert_array_equal(source.array.read(window), cube.transpose(2, 0, 1)[window])
-    visit.close()
+    session.close()
 
 
 def test_a_kill_leaves_nothing_in_scratch_and_processes_fetch_each_scene_once(

@@ -142,12 +142,12 @@ class Archive:
         if record is None or record.state != DONE:
             return None
         everything = {"scores", DETECTIONS, OBJECTS}
-        with self.settings.visit(entry).current() as visit:
-            visit.recorded = record.sources
+        with self.settings.session(entry).current() as session:
+            session.recorded = record.sources
             try:
                 hashes = self.settings.hashes(entry)
                 return _Checked(
-                    record, hashes.keys() - record.current_parts(hashes, self.output), visit.fault
+                    record, hashes.keys() - record.current_parts(hashes, self.output), session.fault
                 )
             except Exception as error:
                 if is_unreachable(error) or isinstance(error, OSError):

@@ -73,15 +73,15 @@ def run_job(job: Job, threads: int, spread: Spread) -> Outcome:
     start = time.perf_counter()
     settings, lease = job.packed.unpack()
     fetch = _ahead.pop((job.packed.run, job.entry.id), None) or _Fetch(job.entry, settings, lease, threads)
-    visit = fetch.visit
-    visit.note_progress()
+    session = fetch.session
+    session.note_progress()
     if job.following:
         _ahead[job.packed.run, job.following.id] = _Fetch(
             job.following, settings, lease, threads, after=fetch
         )
 
     def check(now: bool = False) -> None:
-        visit.note_progress()
+        session.note_progress()
         lease.check(now)
 
     @contextlib.contextmanager
@@ -91,17 +91,17 @@ def run_job(job: Job, threads: int, spread: Spread) -> Outcome:
             yield
 
     def search() -> Record:
-        with visit.current(), computing_with(in_threads(1, check)), collected_warnings():
+        with session.current(), computing_with(in_threads(1, check)), collected_warnings():
             while not fetch.planned.wait(POLL_SECONDS):
-                visit.check()
+                session.check()
             check()
             record = run.finish(spread_if_worth_it)
-        record = replace(record, seconds=round(time.perf_counter() - start, 3), sources=visit.fingerprints)
+        record = replace(record, seconds=round(time.perf_counter() - start, 3), sources=session.fingerprints)
         check()
         record.write(lease.output)
         return record
 
-    run = SceneRun(job.entry, settings, lease.output, check, has_changed=visit.has_changed)
+    run = SceneRun(job.entry, settings, lease.output, check, has_changed=session.has_changed)
     thread = None
     fault: Fault = "transient"
     try:
@@ -109,7 +109,7 @@ def run_job(job: Job, threads: int, spread: Spread) -> Outcome:
             # In a thread of its own, which the worker can leave behind wherever the work is stuck.
             thread, answer = in_background(search)
             while not wait([answer], POLL_SECONDS).done:
-                visit.check()
+                session.check()
             return Outcome(answer.result())
         return Outcome(search())
     except Stopped:
@@ -119,7 +119,7 @@ def run_job(job: Job, threads: int, spread: Spread) -> Outcome:
         fault = _fault_of(error)
         thread = thread if isinstance(error, Stalled) else None
     finally:
-        visit.close()
+        session.close()
         if job.following:
             _drop_unless_claimed((job.packed.run, job.following.id))
     if thread:
@@ -144,7 +144,7 @@ class _Fetch:
     def __init__(
         self, entry: SceneEntry, settings: Settings, lease: Lease, threads: int, after: "_Fetch | None" = None
     ) -> None:
-        self.visit = settings.visit(entry, threads)
+        self.session = settings.session(entry, threads)
         self.planned = threading.Event()
         self._pieces: deque[Callable[[], None]] = deque()
         if is_url(entry.location):
@@ -154,12 +154,12 @@ class _Fetch:
 
     @property
     def has_asked_for_all(self) -> bool:
-        return self.visit.is_over or (self.planned.is_set() and not self._pieces)
+        return self.session.is_over or (self.planned.is_set() and not self._pieces)
 
     def _start(self, run: SceneRun, after: "_Fetch | None") -> None:
         with (
             contextlib.suppress(Exception),
-            self.visit.current(),
+            self.session.current(),
             computing_with(in_threads()),
             collected_warnings(),
         ):
@@ -172,7 +172,7 @@ class _Fetch:
 
     def _stream(self) -> None:
         try:
-            while not self.visit.is_over:
+            while not self.session.is_over:
                 self._pieces.popleft()()
         except Exception:
             self._pieces.clear()
@@ -184,7 +184,7 @@ _ahead: dict[tuple[str, str], _Fetch] = {}  # by run and scene
 def _drop_unless_claimed(key: tuple[str, str]) -> None:
     def drop() -> None:
         if fetch := _ahead.pop(key, None):
-            fetch.visit.close()
+            fetch.session.close()
 
     timer = threading.Timer(UNCLAIMED_SECONDS, drop)
     timer.daemon = True

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from ecflow.errors import EcflowError
 from ecflow.readers.file import File
-from ecflow.readers.remote import Scratch, Visit
+from ecflow.readers.remote import RemoteSession, Scratch
 from ecflow.storage.locations import is_url, redact
 from ecflow.workflow.faults import SourceGone, is_unreachable
 
@@ -40,7 +40,7 @@ def safe_id(name: str) -> str:
     return f"_{text}" if _RESERVED_ON_WINDOWS.match(text) else text
 
 
-class SceneVisit(Visit):
+class SceneSession(RemoteSession):
     """It remembers the fingerprints of the files that were read."""
 
     def __init__(self, entry: SceneEntry, scratch: Scratch | None, timeout: float | None) -> None:
