@@ -14,13 +14,17 @@ CONNECT_SECONDS = 10
 
 
 @contextlib.contextmanager
-def computing(scheduler: str | None = None, resumable: bool = False) -> Iterator[None]:
-    """Compute on the cluster at an address, or on the current scheduler. The bar shows only on a terminal.
+def computing(scheduler: "str | Client | None" = None, resumable: bool = False) -> Iterator[None]:
+    """Compute on the cluster of an address or a client, or on the current scheduler. A terminal gets a bar.
 
     A `resumable` command has the flag --resume.
     """
     with contextlib.ExitStack() as stack:
-        client = stack.enter_context(_on_cluster(scheduler, resumable)) if scheduler else None
+        client = (
+            stack.enter_context(_on_cluster(scheduler, resumable))
+            if isinstance(scheduler, str)
+            else scheduler
+        )
         if sys.stderr.isatty():
             stack.enter_context(_bar_for_cluster(client) if client else _bar_for_threads())
         yield

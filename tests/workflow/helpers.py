@@ -68,11 +68,14 @@ class Project:
         self.file.write_text(yaml.safe_dump(self.settings))
         return self
 
+    @property
+    def on_threads(self):
+        cluster = self.settings.get("cluster")
+        return cluster == "threads" or (isinstance(cluster, dict) and cluster.get("kind") == "threads")
+
     def run(self, **options):
         """On threads, no work may reach the process's own scheduler, which on a worker would be the cluster."""
-        cluster = self.settings.get("cluster")
-        on_threads = cluster == "threads" or (isinstance(cluster, dict) and cluster.get("kind") == "threads")
-        with dask.config.set({"scheduler": refuse} if on_threads and "scheduler" not in options else {}):
+        with dask.config.set({"scheduler": refuse} if self.on_threads and "scheduler" not in options else {}):
             return ecflow.run_workflow(self.file, **options)
 
     def scene(self, name):
@@ -114,7 +117,7 @@ class Project:
         """`ecflow run` in a process group of its own, as a shell would start it."""
         environment = os.environ | {"DASK_ECFLOW__TILE": str(list(TILE))} | environment
         command = ECFLOW
-        if sabotage and self.settings["cluster"]["kind"] == "threads":
+        if sabotage and self.on_threads:
             harm = "from tests.workflow import saboteur; saboteur.dask_setup(None); import ecflow.cli; ecflow.cli.run()"
             command = [sys.executable, "-c", harm]
         if sabotage:

@@ -109,7 +109,7 @@ def test_slurm_grows_replaces_a_cancelled_job_shrinks_and_ends(
 @pytest.mark.slow
 def test_ctrl_c_releases_slurm_jobs(tmp_path, slurm):
     # The node has eight cores, so one of these jobs runs and the other waits.
-    cluster = {"kind": "slurm", "jobs": 2, **JOBS, "options": {"job_cpu": 5}}
+    cluster = {"kind": "slurm", "jobs": 2, **JOBS, "options": {"job_cpu": 5, "security": True}}
     project = Project(tmp_path, scenes=3, cluster=cluster)
     with project.started({"s0": ["hold", 1]}) as run:
         wait_until((tmp_path / "hold-s0").exists, run)
@@ -153,7 +153,7 @@ def test_pbs_through_stand_ins_for_its_commands_with_tls(project, monkeypatch, q
     monkeypatch.setenv("PATH", f"{folder}:{os.environ['PATH']}")
     cluster = {"kind": "pbs", **JOBS, "cores": 2, "queue": "workq", "account": "p1", "directives": ["-V"]}
     monkeypatch.setenv("DASK_ECFLOW__TILE", "[8, 40]")
-    assert project.change(cluster=cluster | {"options": {"security": True}}).run().done == 3
+    assert project.change(cluster=cluster).run().done == 3
     script = (folder / "job.sh").read_text()
     for line in (
         "#PBS -q workq",

@@ -11,21 +11,17 @@ def command(
     output: Annotated[Path, flags.output("The folder for the scene and results.")] = Path("ecflow-demo"),
 ) -> None:
     """Make a scene with hidden targets and strangers, and search it on a local cluster."""
-    from distributed import LocalCluster
-
     from ecflow.report.demo_picture import save_demo_picture
     from ecflow.stages.evaluate.demo import SHAPE, count_found, make_demo
+    from ecflow.workflow.config.sections import ClusterSection
+    from ecflow.workflow.execution.clusters import local_client
 
     demo = make_demo(output)
     scene, library = ecflow.open_scene(demo.header), ecflow.open_targets(demo.library)
     names, hidden = library["target"].values.tolist(), demo.truth["target"].value_counts()
     counts = ", ".join(f"{hidden.get(name, 0)} of {name}" for name in names)
     print(f"Made {demo.header}: {' × '.join(map(str, SHAPE))}, hiding {counts} and {hidden['']} strangers")
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
-        computing(cluster.scheduler_address),
-    ):
+    with local_client(ClusterSection(workers=2), set_as_default=True) as client, computing(client):
         objects = ecflow.search(scene, library)
         ecflow.write(
             ecflow.detect(scene, ecflow.open_targets(demo.target)), output / "scores.zarr", overwrite=True

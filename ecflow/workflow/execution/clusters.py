@@ -12,7 +12,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import dask
-from distributed import Client, KilledWorker, LocalCluster, SpecCluster, default_client, get_worker
+from distributed import Client, KilledWorker, Nanny, Security, SpecCluster, default_client, get_worker
 
 from ecflow.errors import EcflowError
 from ecflow.graph.cluster import connect, joined, over_the_cluster
@@ -21,7 +21,13 @@ from ecflow.workflow.config.sections import ClusterSection
 from ecflow.workflow.execution.dispatch import WorkerDied, Workers
 from ecflow.workflow.execution.signals import interrupts_deferred
 from ecflow.workflow.execution.task import Job, Outcome, run_job
-from ecflow.workflow.execution.worker_settings import LOOPBACK, WORKER_ENVIRONMENT, WORKER_SETTINGS
+from ecflow.workflow.execution.worker_settings import (
+    LOOPBACK,
+    WORKER_ENVIRONMENT,
+    WORKER_SETTINGS,
+    PrivateWorker,
+    scheduler_for,
+)
 from ecflow.workflow.faults import reason_for
 
 CONNECT_SECONDS = 15
@@ -111,31 +117,49 @@ def start_cluster(
             shown = redact(cluster.address)
             joining = joined(connect(cluster.address, shown, CONNECT_SECONDS), shown, "run again to resume")
             workers = Cluster(stack.enter_context(joining))
+        elif cluster is None or cluster.kind == "local":
+            workers = Cluster(stack.enter_context(local_client(cluster or ClusterSection())))
         else:
+            from ecflow.workflow.execution.job_queue import JobQueue
+
             stack.enter_context(dask.config.set(_SETTINGS))
             with interrupts_deferred():
-                workers = _started(cluster or ClusterSection(), logs, scenes_left, stack)
+                queue = JobQueue(cluster, logs, scenes_left, stack)
+                workers = Cluster(_client_of(queue.cluster, stack), queue.check)
+            workers.most_slots = cluster.slots
         yield stack.enter_context(workers.listening())
 
 
-def _started(
-    cluster: ClusterSection, logs: str, scenes_left: Callable[[], int], stack: contextlib.ExitStack
-) -> Cluster:
-    """It is closed with the stack."""
-    queue = None
-    if cluster.kind == "local":
-        stack.enter_context(_main_module_hidden())
-    else:
-        from ecflow.workflow.execution.job_queue import JobQueue
+@contextlib.contextmanager
+def local_client(cluster: ClusterSection, set_as_default: bool = False) -> Iterator[Client]:
+    """Of new worker processes on this machine. Their keys are made for them, and held in memory."""
+    keys = Security.temporary()
+    place = {"host": LOOPBACK, "protocol": "tls", "security": keys}
+    scheduler, options = scheduler_for(cluster.dashboard)
+    nanny = place | {
+        "worker_class": PrivateWorker,
+        "dashboard": False,
+        "nthreads": cluster.threads,
+        "memory_limit": cluster.memory or 0,
+        "silence_logs": logging.CRITICAL,
+    }
+    count = (cluster.slots or 1) // cluster.threads
+    with dask.config.set(_SETTINGS), _main_module_hidden(), contextlib.ExitStack() as stack:
+        with interrupts_deferred():
+            started = SpecCluster(
+                scheduler={"cls": scheduler, "options": place | options | {"port": 0}},
+                workers={name: {"cls": Nanny, "options": nanny} for name in range(count)},
+                security=keys,
+                silence_logs=logging.CRITICAL,
+            )
+            client = _client_of(started, stack, set_as_default)
+        yield client
 
-        queue = JobQueue(cluster, logs, scheduler_options(cluster), scenes_left)
-    started = queue.cluster if queue else _local(cluster)
+
+def _client_of(started: SpecCluster, stack: contextlib.ExitStack, set_as_default: bool = False) -> Client:
+    """Both are closed with the stack."""
     stack.callback(_close, started)
-    workers = Cluster(stack.enter_context(Client(started, set_as_default=False)))
-    if queue:
-        workers.check = queue.check
-        workers.most_slots = cluster.slots
-    return workers
+    return stack.enter_context(Client(started, set_as_default=set_as_default))
 
 
 def current_client() -> Client | None:
@@ -143,24 +167,6 @@ def current_client() -> Client | None:
         return default_client()
     except ValueError:
         return None
-
-
-def scheduler_options(cluster: ClusterSection) -> dict[str, object]:
-    return {"dashboard": bool(cluster.dashboard), "dashboard_address": cluster.dashboard or f"{LOOPBACK}:0"}
-
-
-def _local(cluster: ClusterSection) -> LocalCluster:
-    return LocalCluster(
-        n_workers=(cluster.slots or 1) // cluster.threads,
-        threads_per_worker=cluster.threads,
-        memory_limit=cluster.memory or 0,
-        protocol="tcp://",
-        host=LOOPBACK,
-        dashboard_address=None,
-        scheduler_kwargs=scheduler_options(cluster),
-        worker_dashboard_address=None,
-        silence_logs=logging.CRITICAL,
-    )
 
 
 def _close(cluster: SpecCluster) -> None:

@@ -1,5 +1,7 @@
 """Slurm and PBS through dask-jobqueue, with as many jobs as the work that is left can use."""
 
+import contextlib
+import copy
 import logging
 import math
 import os
@@ -7,20 +9,27 @@ import re
 import shlex
 import shutil
 import sys
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, cast
 from unittest import mock
 
-from distributed import Adaptive
+from distributed import Adaptive, Security
 from distributed.core import Status
 from distributed.scheduler import Scheduler, WorkerState
 
 from ecflow.errors import EcflowError, require
 from ecflow.internals import run_queue_command
 from ecflow.workflow.config.sections import ClusterSection
-from ecflow.workflow.execution.worker_settings import LOOPBACK, WORKER_ENVIRONMENT, WORKER_SETTINGS
+from ecflow.workflow.execution.worker_settings import (
+    LOOPBACK,
+    WORKER_ENVIRONMENT,
+    WORKER_SETTINGS,
+    PrivateWorker,
+    scheduler_for,
+)
 
 if TYPE_CHECKING:
     from dask_jobqueue.core import Job, JobQueueCluster
@@ -50,19 +59,22 @@ def _import_jobqueue(cluster: ClusterSection) -> ModuleType:
 
 class JobQueue:
     def __init__(
-        self,
-        settings: ClusterSection,
-        logs: str,
-        scheduler: dict[str, object],
-        scenes_left: Callable[[], int],
+        self, settings: ClusterSection, logs: str, scenes_left: Callable[[], int], stack: contextlib.ExitStack
     ) -> None:
-        self.settings, self.logs, self.scenes_left = settings, logs, scenes_left
-        self.failures, self.last_failure = 0, ""
+        """Its keys are deleted with the stack."""
+        self.settings = settings
+        self.logs = logs
+        self.scenes_left = scenes_left
+        self.failures = 0
+        self.last_failure = ""
         jobqueue = _import_jobqueue(settings)
         kind = jobqueue.SLURMCluster if settings.kind == "slurm" else jobqueue.PBSCluster
+        options = job_options(settings, logs)
         os.makedirs(logs, exist_ok=True)
+        if options["security"] is True:
+            options["security"] = stack.enter_context(_temporary_keys(options["shared_temp_directory"]))
         try:
-            self.cluster = kind(job_cls=self._watched(kind.job_cls), **job_options(settings, logs, scheduler))
+            self.cluster = kind(job_cls=self._watched(kind.job_cls), **options)
         except (TypeError, ValueError, RuntimeError) as error:
             cause = str(error.__cause__ or error).splitlines()[0]
             raise EcflowError(f"cluster: {cause}. Check host, interface and options.") from None
@@ -73,7 +85,8 @@ class JobQueue:
             raise EcflowError(f"cluster: {self.last_failure}")
 
     def note_failure(self, text: str) -> None:
-        self.failures, self.last_failure = self.failures + 1, text
+        self.failures += 1
+        self.last_failure = text
 
     def _watched(self, job_class: "type[Job]") -> "type[Job]":
         """dask-jobqueue only logs a refused job, and then waits for it."""
@@ -81,6 +94,9 @@ class JobQueue:
 
         class WatchedJob(job_class):  # type: ignore[valid-type, misc]
             has_worked = False
+
+            def __init__(self, *arguments: object, security: Security | None, **options: object) -> None:
+                super().__init__(*arguments, security=security and _quoted(security), **options)
 
             async def start(self) -> None:
                 try:
@@ -97,7 +113,28 @@ class JobQueue:
         return WatchedJob
 
 
-def job_options(settings: ClusterSection, logs: str, scheduler: dict[str, object]) -> dict[str, object]:
+@contextlib.contextmanager
+def _temporary_keys(folder: str) -> Iterator[Security]:
+    """In a file that only this user can read, on a disk that the jobs see."""
+    made = Security.temporary()
+    shared = os.path.expanduser(folder)
+    with tempfile.NamedTemporaryFile("w", prefix=".keys-", suffix=".pem", dir=shared) as file:
+        file.write(made.tls_ca_file + made.tls_worker_key)
+        file.flush()
+        os.fsync(file.fileno())
+        made.tls_ca_file = made.tls_worker_cert = made.tls_worker_key = file.name
+        yield made
+
+
+def _quoted(security: Security) -> Security:
+    """dask-jobqueue puts these paths into a shell script as they are."""
+    quoted = copy.copy(security)
+    for name in ("tls_ca_file", "tls_worker_cert", "tls_worker_key"):
+        setattr(quoted, name, shlex.quote(str(getattr(security, name))))
+    return quoted
+
+
+def job_options(settings: ClusterSection, logs: str) -> dict[str, Any]:
     """The arguments of dask-jobqueue's cluster."""
     if re.search(r'["\\\n]', logs):
         raise EcflowError(f'The queue cannot write its logs to {logs!r}. Choose a path without " or \\.')
@@ -110,8 +147,9 @@ def job_options(settings: ClusterSection, logs: str, scheduler: dict[str, object
         for key, value in WORKER_SETTINGS.items()
     ]
     exports += [f"export {name}={value}" for name, value in WORKER_ENVIRONMENT.items()]
-    worker = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
+    worker = ["--no-dashboard", "--worker-class", f"{PrivateWorker.__module__}.{PrivateWorker.__name__}"]
     worker += ["--host", LOOPBACK] if settings.host in (LOOPBACK, "localhost") else []
+    scheduler, scheduler_options = scheduler_for(settings.dashboard)
     more: dict[str, Any] = dict(settings.options)
     return {
         "cores": settings.cores,
@@ -122,13 +160,15 @@ def job_options(settings: ClusterSection, logs: str, scheduler: dict[str, object
         "account": settings.account,
         # None would take the interface in dask's own settings, which cannot go with a host.
         "interface": "" if settings.host else settings.interface,
+        "security": True,
         "shared_temp_directory": logs,
         "job_name": "ecflow",
         "python": shlex.quote(sys.executable),
         "job_extra_directives": [*log_lines, *settings.directives],
         "job_script_prologue": [*exports, *settings.prologue],
         "worker_extra_args": [*worker, *more.pop("worker_extra_args", ())],
-        "scheduler_options": scheduler
+        "scheduler_cls": scheduler,
+        "scheduler_options": scheduler_options
         | ({"host": settings.host} if settings.host else {})
         | more.pop("scheduler_options", {}),
         "silence_logs": logging.CRITICAL,
@@ -141,13 +181,17 @@ class _WholeJobs(Adaptive):
 
     def __init__(self, cluster: "JobQueueCluster", queue: JobQueue, **options: Any) -> None:
         super().__init__(cluster, **options)
-        self.queue, self.jobs, self.local_scheduler = queue, cluster, cast(Scheduler, cluster.scheduler)
+        self.queue = queue
+        self.jobs = cluster
+        self.local_scheduler = cast(Scheduler, cluster.scheduler)
         self.idle_since: dict[str, float] = {}
         self.asked = time.monotonic()
 
     async def adapt(self) -> None:
         await self._replace_ended()
-        settings, jobs, scheduler = self.queue.settings, self.jobs, self.local_scheduler
+        settings = self.queue.settings
+        jobs = self.jobs
+        scheduler = self.local_scheduler
         tasks = len(scheduler.queued) + sum(len(w.processing) for w in scheduler.workers.values())
         wanted = math.ceil(max(self.queue.scenes_left(), tasks) / settings.cores)
         wanted = max(settings.min_jobs, min(wanted, settings.jobs))
@@ -165,7 +209,8 @@ class _WholeJobs(Adaptive):
 
     def _idle_jobs(self) -> list[str]:
         """Those that have had nothing to do for a while, the ones that still wait in the queue first."""
-        now, workers = time.monotonic(), {job: self._workers_of(job) for job in self.jobs.worker_spec}
+        now = time.monotonic()
+        workers = {job: self._workers_of(job) for job in self.jobs.worker_spec}
         self.idle_since = {
             job: self.idle_since.get(job, now)
             for job in workers
@@ -179,7 +224,8 @@ class _WholeJobs(Adaptive):
         absent = {}
         for name, job in self.jobs.workers.items():
             if self._workers_of(name):
-                job.has_worked, self.queue.failures = True, 0
+                job.has_worked = True
+                self.queue.failures = 0
             else:
                 absent[name] = job
         ended = {name for name, job in absent.items() if job.job_id is None}
