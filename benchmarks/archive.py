@@ -163,6 +163,7 @@ def bookkeeping(count: int, folder: str) -> None:
     import pandas as pd
 
     from ecflow.model.detections import COLUMNS
+    from ecflow.stages.identify.options import IdentifyOptions
     from ecflow.workflow.results.index import SceneIndex, with_unique_ids
     from ecflow.workflow.results.output import Output
     from ecflow.workflow.results.records import Record
@@ -181,7 +182,7 @@ def bookkeeping(count: int, folder: str) -> None:
         index.settle(
             Record(entry.id, entry.location, "done", time="2024-01-01T00:00:00Z", rows={"detections": 3})
         )
-    tables = Tables(output, ["detections"], False, None, Reviews(output), None)
+    tables = Tables(output, ["detections"], IdentifyOptions(), None, Reviews(output), None)
     tables.begin()
     tables.publish(index, retries=0)
     print(f"{time.perf_counter() - start:.1f} s,{peak_bytes(psutil.Process()) / 1e6:.0f} MB")

@@ -41,6 +41,7 @@ TASK_WARNINGS = "ecflow-warnings"
 # A warning points past these, at the user's own line.
 _LIBRARIES = {"ecflow", "dask", "distributed", "xarray", "numpy", "pandas", "toolz", *sys.stdlib_module_names}
 _collected: ContextVar[list[str] | None] = ContextVar("ecflow_warnings", default=None)
+_noted: ContextVar[tuple[list[str], ...]] = ContextVar("ecflow_noted_warnings", default=())
 
 
 @contextlib.contextmanager
@@ -54,11 +55,24 @@ def collected_warnings() -> Iterator[list[str]]:
         _collected.reset(token)
 
 
+@contextlib.contextmanager
+def noted_warnings() -> Iterator[list[str]]:
+    """List the warnings that this thread shows."""
+    found: list[str] = []
+    token = _noted.set((*_noted.get(), found))
+    try:
+        yield found
+    finally:
+        _noted.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn the user, even from a task on a cluster's worker."""
     if (found := _collected.get()) is not None:
         found.append(message)
         return
+    for noted in _noted.get():
+        noted.append(message)
     distributed = sys.modules.get("distributed")
     if distributed is not None:
         try:

@@ -1,19 +1,29 @@
 """What a search found in one scene: the table, each object's pixels and evidence, and the facts of the search."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from functools import wraps
+from pathlib import PureWindowsPath
+from typing import TYPE_CHECKING, Any, ParamSpec, Self
 
 import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
 
-from ecflow.errors import EcflowError
+from ecflow.errors import EcflowError, noted_warnings
 from ecflow.model.detections import lies_within
 from ecflow.model.geo import is_georeferenced, locate
-from ecflow.model.geo.outlines import outline_in_pixels, outlines, pixel_outlines, positions_within
+from ecflow.model.geo.outlines import (
+    corners_of,
+    outline_in_pixels,
+    outlines,
+    pixel_outlines,
+    pixels_without_grid,
+    positions_within,
+)
+from ecflow.model.result import Result
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -28,6 +38,7 @@ FIRST_COLUMNS: dict[str, type] = {
     "pixels": np.int64,
 }
 _LINK = "search"  # the key in a table's attrs that leads back to its `Objects`
+_Arguments = ParamSpec("_Arguments")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +48,12 @@ class Evidence:
     positions: np.ndarray  # of its pixels: row × width + column
     fractions: np.ndarray  # of each of those pixels; for a gas, the enhancement in ppm·m
     pixel: np.ndarray | None = None  # the peak pixel; for a gas, the plume over its surroundings
-    ground: np.ndarray | None = None  # what lies under the material, as fitted
+    ground: np.ndarray | None = None  # what lies under the material, as fitted; for a deposit, the continuum
     spectrum: np.ndarray | None = None  # the material's, from the library
     model: np.ndarray | None = None  # what the fit makes of the pixel
     runner_up: np.ndarray | None = None  # the runner-up's spectrum
     runner_up_model: np.ndarray | None = None
+    absorptions: np.ndarray | None = None  # that named it: the first and last nm of each, in one flat array
     chip: bytes = b""  # a PNG of the scene around the peak
     chip_corner: tuple[int, int] = (0, 0)  # its first row and column
 
@@ -54,12 +66,34 @@ class Facts:
     shape: tuple[int, int]
     is_gas: bool = False
     wavelengths: list[float] | None = None
-    # For each material, the fraction of a pixel from which it would be listed; None if it never would.
+    # For each material, the fraction of a pixel from which it would be listed. None rules nothing out.
     smallest_fractions: Mapping[str, float | None] | None = None
     mismatch: Mapping[str, Any] | None = None  # why the scores are wrong, if they are
     options: Mapping[str, Any] = field(default_factory=dict)  # those of the list that are not the default
     picture: str = ""  # the scene in colour, thinned, as WebP in base64
     caption: str = ""
+    # A grey PNG in base64, thinned as the picture is. 0 is nothing, and n is `mapped_materials[n - 1]`.
+    material_picture: str = ""
+    mapped_materials: list[str] = field(default_factory=list)
+    name: str = ""  # of the scene's file
+    time: str | None = None
+    corners: list[list[float]] | None = None  # as from `corners_of`
+    settings: Mapping[str, Any] = field(default_factory=dict)  # of the detection
+    notes: list[str] = field(default_factory=list)  # what was assumed
+    warnings: list[str] = field(default_factory=list)  # those of a workflow are in the scene's record
+
+    def about(self, result: xr.Dataset) -> Self:
+        """With what a result says of its scene and of its run."""
+        known = Result(result)
+        settings = {name: own for name, own in known.settings.items() if name != "tail_priors"}
+        return replace(
+            self,
+            name=PureWindowsPath(result.attrs.get("source", "")).name,
+            time=result.attrs.get("time"),
+            corners=corners_of(result),
+            settings=settings,
+            notes=[*self.notes, *known.notes],
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,27 +118,42 @@ class Objects:
         measures = [name for name in columns if name not in (*FIRST_COLUMNS, "reason")]
         table = table[[*FIRST_COLUMNS, *measures, GEOMETRY, "reason"]].astype(FIRST_COLUMNS | {"reason": str})
         rows = GeoDataFrame(table, crs=LON_LAT if is_georeferenced(grid) else None)
-        return cls(rows, dict(zip(ids, evidence, strict=True)), facts)
+        return cls(rows, dict(zip(ids, evidence, strict=True)), facts.about(grid))
 
     @classmethod
-    def of(cls, table: pd.DataFrame, grid: xr.Dataset) -> "Objects":
-        """From a user's table, however it was filtered. One that was read from a file has only its pixels."""
+    def of(cls, table: pd.DataFrame, grid: xr.Dataset | None = None) -> "Objects":
+        """From a user's table of one scene, however it was filtered.
+
+        One that was read from a file has only its pixels. Without the grid, those are estimated from its outlines.
+        """
         if missing := {"id", "target", "row", "col"} - set(table):
             raise EcflowError(
                 f"The objects lack the columns {', '.join(sorted(missing))}. Give a search's table."
             )
-        shape = grid.sizes["y"], grid.sizes["x"]
-        if not lies_within(table, shape):
+        shape = None if grid is None else (grid.sizes["y"], grid.sizes["x"])
+        if shape and not lies_within(table, shape):
             raise EcflowError("The objects lie outside this scene. Give those that were found in it.")
         rows = with_geometry(table)
         rows["reason"] = rows["reason"].fillna("") if "reason" in rows else ""
-        whole = getattr(table.attrs.get(_LINK), "objects", None)
-        if whole and whole.facts.shape == shape and set(rows["id"]) <= whole.evidence.keys():
+        if (whole := cls.behind(table)) and shape in (None, whole.facts.shape):
             return replace(whole, rows=rows)
-        shapes = pixel_outlines(grid, rows.geometry.to_numpy(), rows[["col", "row"]].to_numpy(int))
-        pixels = (positions_within(outline, shape[1]) for outline in shapes)
+        peaks = rows[["col", "row"]].to_numpy(int)
+        if grid is None:
+            places = rows.reindex(columns=["lon", "lat", "pixels"]).to_numpy(float)
+            shapes, shape, corners = pixels_without_grid(rows.geometry.to_numpy(), peaks, places)
+            facts = Facts("", shape, "peak" in rows, corners=corners)
+        else:
+            shapes = pixel_outlines(grid, rows.geometry.to_numpy(), peaks)
+            facts = Facts("", (grid.sizes["y"], grid.sizes["x"]), "peak" in rows).about(grid)
+        pixels = (positions_within(outline, facts.shape[1]) for outline in shapes)
         evidence = (Evidence(own, np.full(len(own), np.nan)) for own in pixels)
-        return cls(rows, dict(zip(rows["id"], evidence, strict=True)), Facts("", shape, "peak" in rows))
+        return cls(rows, dict(zip(rows["id"], evidence, strict=True)), facts)
+
+    @staticmethod
+    def behind(table: pd.DataFrame) -> "Objects | None":
+        """All that was found by the search from which a table's rows come."""
+        whole = getattr(table.attrs.get(_LINK), "objects", None)
+        return whole if whole and "id" in table and set(table["id"]) <= whole.evidence.keys() else None
 
     @property
     def listed(self) -> "GeoDataFrame":
@@ -138,6 +187,19 @@ class _Shared(dict):
 
     def __deepcopy__(self, _: object) -> Self:
         return self
+
+
+def keeping_warnings(search: Callable[_Arguments, "GeoDataFrame"]) -> Callable[_Arguments, "GeoDataFrame"]:
+    """For a public function that gives a table. Its warnings stay with the objects, for their report."""
+
+    @wraps(search)
+    def run(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> "GeoDataFrame":
+        with noted_warnings() as warnings:
+            table = search(*arguments, **options)
+        table.attrs[_LINK].objects.facts.warnings.extend(warnings)
+        return table
+
+    return run
 
 
 def object_id(scene: str, material: str, row: int, col: int) -> str:

@@ -92,6 +92,12 @@ class Scene:
     def bands(self) -> Bands:
         return Bands.of(self.frame, count=self.cube.shape[2])
 
+    @property
+    def notes(self) -> list[str]:
+        """What was inferred when it was opened."""
+        notes = self.frame.attrs.get("notes", [])
+        return notes.splitlines() if isinstance(notes, str) else list(map(str, np.ravel(notes)))
+
     def layer(self, values: LayerLike, role: str) -> da.Array:
         """A mask or label map on this scene's pixels. `role` names it in messages."""
         return as_layer(values, role, self.shape, self.frame)

@@ -76,7 +76,9 @@ def with_pictures(objects: Objects, scene: Scene, used: np.ndarray | None) -> Ob
         for name, (rows, columns), values in zip(objects.rows["id"], windows, chips, strict=True)
     }
     picture = base64.b64encode(encoded(composite.picture, "webp")).decode()
-    return Objects(objects.rows, evidence, replace(objects.facts, picture=picture, caption=composite.caption))
+    notes = [*scene.notes, *objects.facts.notes]
+    facts = replace(objects.facts, picture=picture, caption=composite.caption, notes=notes)
+    return Objects(objects.rows, evidence, facts)
 
 
 def encoded(picture: np.ndarray, kind: str) -> bytes:

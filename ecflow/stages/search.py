@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from ecflow.errors import EcflowError, suggest, warn
-from ecflow.model.objects import Objects
+from ecflow.model.objects import Objects, keeping_warnings
 from ecflow.model.opening import SceneOptions, SpectraOptions
 from ecflow.model.options import Options
 from ecflow.model.result import Result, json_attribute
@@ -110,6 +110,7 @@ def with_search_defaults(
     return options | dict(given)
 
 
+@keeping_warnings
 def search(
     scene: SceneLike | PathOrUrl,
     targets: Spectra | PathOrUrl | list[Spectra | PathOrUrl],

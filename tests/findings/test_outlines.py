@@ -13,6 +13,7 @@ import xarray as xr
 
 import ecflow
 from ecflow.model.objects import Objects
+from ecflow.stages.identify.options import IdentifyOptions
 from ecflow.storage.objects import write_objects
 from ecflow.workflow.results.index import SceneIndex
 from ecflow.workflow.results.output import Output
@@ -108,7 +109,7 @@ def published(folder, **scenes):
         objects = Objects.of(table, xr.Dataset(coords={"y": range(100), "x": range(100)}))
         write_objects(objects, output.rows(name, "objects"))
         index.settle(Record(name, name, DONE, rows={"objects": len(table)}))
-    tables = Tables(output, ["objects"], False, None, Reviews(output), None)
+    tables = Tables(output, ["objects"], IdentifyOptions(rejected=True), None, Reviews(output), None)
     tables.begin()
     tables.publish(index, retries=0)
     return [read(folder / f"objects.{suffix}") for suffix in ("parquet", "gpkg", "geojson")]

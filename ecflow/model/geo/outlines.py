@@ -10,6 +10,9 @@ from ecflow.model.geo.points import locate
 
 # A swath bends so little across one object that two or three of Newton's steps are usually enough.
 _MOST_STEPS = 12
+_LATTICE = 9
+# Without a grid, a scene is taken to end this many pixels past its last object.
+_MARGIN = 16
 
 
 def outlines(ds: Gridded, objects: Sequence[np.ndarray]) -> np.ndarray:
@@ -82,6 +85,63 @@ def pixel_outlines(ds: Gridded, given: np.ndarray, peaks: np.ndarray) -> np.ndar
     shapes = shapely.set_coordinates(given[known], corners.astype(float))
     found[known] = np.where(shapely.area(shapes) > 0, shapes, found[known])
     return found
+
+
+def pixels_without_grid(
+    given: np.ndarray, peaks: np.ndarray, places: np.ndarray
+) -> tuple[np.ndarray, tuple[int, int], list[list[float]] | None]:
+    """As `pixel_outlines`, with a shape and corners for the scene. `places` has longitude, latitude and pixels."""
+    shapes = shapely.box(*peaks.T, *(peaks + 1).T)
+    has_area = np.nan_to_num(shapely.area(given)) > 0
+    is_placed = has_area & np.isfinite(places).all(axis=1)
+    plane = None
+    if is_placed.any():
+        plane = _plane_through(given[is_placed], peaks[is_placed], places[is_placed])
+        degrees, owner = shapely.get_coordinates(given[is_placed], return_index=True)
+        offsets = _apart(degrees, places[is_placed, :2][owner]) @ np.linalg.pinv(plane[:2])
+        corners = np.rint(peaks[is_placed][owner] + 0.5 + offsets).clip(0)
+        found = shapely.set_coordinates(given[is_placed], corners)
+        shapes[is_placed] = np.where(shapely.area(found) > 0, found, shapes[is_placed])
+    elif np.isnan(places[:, :2]).all():
+        shapes = np.where(has_area, given, shapes)
+    right, bottom = shapely.bounds(shapes).reshape(-1, 4)[:, 2:].max(axis=0, initial=0)
+    shape = int(bottom) + _MARGIN, int(right) + _MARGIN
+    return shapes, shape, None if plane is None else corners_on(plane, shape)
+
+
+def _plane_through(given: np.ndarray, peaks: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """As `nearest_plane`. In a direction in which the peaks do not spread, the pixels are square and north is up."""
+    squeeze = np.cos(np.radians(places[0, 1]))
+    side = np.sqrt(given[0].area * squeeze / places[0, 2])
+    north_up = np.diag([side / squeeze, -side])
+    steps = peaks - peaks[0]
+    left_over = _apart(places[:, :2], places[0, :2]) - steps @ north_up
+    slopes = north_up + np.linalg.lstsq(steps, left_over, rcond=0.01)[0]
+    return np.vstack([slopes, places[0, :2] - (peaks[0] + 0.5) @ slopes])
+
+
+def nearest_plane(grid: Gridded) -> np.ndarray | None:
+    """The matrix that best takes (column, row, 1) to (longitude, latitude). None for a scene without a place."""
+    steps = (np.linspace(0, grid.sizes[dim] - 1, _LATTICE).round() for dim in ("y", "x"))
+    rows, columns = (axis.ravel() for axis in np.meshgrid(*steps))
+    places = np.column_stack(locate(grid, rows, columns)[2:])
+    known = np.isfinite(places).all(axis=1)
+    if known.sum() < 3:
+        return None
+    places, pixels = places[known], np.column_stack([columns + 0.5, rows + 0.5, np.ones(len(rows))])[known]
+    places[:, 0] = np.unwrap(places[:, 0], period=360)
+    return np.linalg.lstsq(pixels, places)[0]
+
+
+def corners_on(plane: np.ndarray, shape: tuple[int, int]) -> list[list[float]]:
+    height, width = shape
+    return (np.array([[0, 0, 1], [width, 0, 1], [0, height, 1]]) @ plane).round(8).tolist()
+
+
+def corners_of(grid: Gridded) -> list[list[float]] | None:
+    """The longitude and latitude of the upper left, the upper right and the lower left. A swath's are rough."""
+    plane = nearest_plane(grid)
+    return None if plane is None else corners_on(plane, (grid.sizes["y"], grid.sizes["x"]))
 
 
 def positions_within(outline: shapely.Geometry, width: int) -> np.ndarray:

@@ -15,7 +15,7 @@ from ecflow.graph.sampling import read_thinned
 from ecflow.graph.schedulers import current_scheduler
 from ecflow.model.bands import Bands
 from ecflow.model.mismatch import mismatch_inputs, mismatch_of
-from ecflow.model.objects import Facts, Objects
+from ecflow.model.objects import Facts, Objects, keeping_warnings
 from ecflow.model.result import BEST_TARGET, SAMPLED, WILD_FLAG, Result
 from ecflow.model.scene import Scene
 from ecflow.model.targets import NO_TARGET, Library, Solids, Spectra, recorded_kind
@@ -47,6 +47,7 @@ _CHECKED_SIDE = 256
 
 
 @IdentifyOptions.document
+@keeping_warnings
 def identify(
     result: xr.Dataset,
     *,

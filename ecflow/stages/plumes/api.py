@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from ecflow.errors import EcflowError, warn
-from ecflow.model.objects import Objects
+from ecflow.model.objects import Objects, keeping_warnings
 from ecflow.model.result import Names, Result
 from ecflow.model.scene import Scene
 from ecflow.model.targets import Gases, recorded_kind
@@ -26,6 +26,7 @@ PLUMES_VERSION = 1
 
 
 @PlumeOptions.document
+@keeping_warnings
 def find_plumes(
     result: xr.Dataset,
     *,
@@ -80,7 +81,7 @@ def plumes_of(
     key = None
     if (stored := StoredObjects.of(result)) and (objects := read_objects(stored.file)).facts.is_gas:
         if stored.are_those_of(result):
-            if options.arguments().items() <= objects.facts.options.items():
+            if options.replace(rejected=False).arguments().items() <= objects.facts.options.items():
                 return objects
             key = objects.facts.scene
         if "score" not in result:

@@ -141,7 +141,7 @@ class Tracer:
                     joined, flux=replace(joined.flux, per_length=best.flux.per_length, span=best.flux.span)
                 )
             plumes.append(joined)
-        return plumes + [piece for piece in found if piece.reason and self.options.rejected]
+        return plumes + [piece for piece in found if piece.reason]
 
     def _spectra(
         self, scene: Scene, regions: list[Region], taken: np.ndarray

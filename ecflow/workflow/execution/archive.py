@@ -76,7 +76,12 @@ class Archive:
         area = Area.of(workflow.area, self.folder, self.access) if workflow.area else None
         reviews = self._reviews()
         self.tables = Tables(
-            self.output, self.settings.tables, is_gas, area, reviews, workflow.sites.distance
+            self.output,
+            self.settings.tables,
+            self.settings.search.listing,
+            area,
+            reviews,
+            workflow.sites.distance,
         )
         self.has_run_before = self.output.check_usable(self.tables.files)
         ours = tuple(f"{self.output.location}/{name}/" for name in (SCENES, RECORDS, ITEMS, QUICKLOOKS))

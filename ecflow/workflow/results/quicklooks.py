@@ -10,14 +10,12 @@ import shapely
 import xarray as xr
 
 from ecflow.graph.schedulers import computed
-from ecflow.model.geo import locate
-from ecflow.model.geo.outlines import place_corners
+from ecflow.model.geo.outlines import corners_on, nearest_plane, place_corners
 from ecflow.workflow.results.output import QUICKLOOKS, Output
 
 # Past either limit, pixels are pooled, and a cell is clear only if all of its pixels are.
 MOST_CELLS = 2**25
 MOST_EDGES = 200_000
-_LATTICE = 9
 _PIECES_PER_SIDE = 64
 
 
@@ -30,11 +28,9 @@ class Quicklook:
     @classmethod
     def of(cls, grid: xr.Dataset, scored: da.Array, picture: bytes) -> "Quicklook | None":
         """None for a scene without a place."""
-        if (plane := _nearest_plane(grid)) is None:
+        if (plane := nearest_plane(grid)) is None:
             return None
-        height, width = scored.shape
-        corners = np.array([[0, 0, 1], [width, 0, 1], [0, height, 1]]) @ plane
-        return cls(_clear_region(grid, scored, plane), picture, corners.round(7).tolist())
+        return cls(_clear_region(grid, scored, plane), picture, corners_on(plane, scored.shape))
 
     @classmethod
     def read(cls, output: Output, scene: str) -> "Quicklook | None":
@@ -54,19 +50,6 @@ class Quicklook:
     @staticmethod
     def path(scene: str) -> str:
         return f"{QUICKLOOKS}/{scene}.json"
-
-
-def _nearest_plane(grid: xr.Dataset) -> np.ndarray | None:
-    """The matrix that best takes (column, row, 1) to (longitude, latitude). None for a scene without a place."""
-    steps = (np.linspace(0, grid.sizes[dim] - 1, _LATTICE).round() for dim in ("y", "x"))
-    rows, columns = (axis.ravel() for axis in np.meshgrid(*steps))
-    places = np.column_stack(locate(grid, rows, columns)[2:])
-    known = np.isfinite(places).all(axis=1)
-    if known.sum() < 3:
-        return None
-    places, pixels = places[known], np.column_stack([columns + 0.5, rows + 0.5, np.ones(len(rows))])[known]
-    places[:, 0] = np.unwrap(places[:, 0], period=360)
-    return np.linalg.lstsq(pixels, places)[0]
 
 
 def _clear_region(grid: xr.Dataset, scored: da.Array, plane: np.ndarray) -> shapely.Geometry:

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import shapely
 
@@ -17,7 +18,9 @@ from ecflow.errors import EcflowError
 from ecflow.model.detections import COLUMNS
 from ecflow.model.objects import FIRST_COLUMNS, GEOMETRY
 from ecflow.readers.vectors import covers
+from ecflow.stages.identify.options import IdentifyOptions
 from ecflow.stages.identify.table import MEASURES as OF_SOLIDS
+from ecflow.stages.plumes.options import PlumeOptions
 from ecflow.stages.plumes.table import MEASURES as OF_PLUMES
 from ecflow.storage.objects import read_facts, read_rows
 from ecflow.workflow.area import Area
@@ -87,14 +90,15 @@ class Tables:
         self,
         output: Output,
         names: list[str],
-        is_gas: bool,
+        listing: IdentifyOptions | PlumeOptions,
         area: Area | None,
         reviews: Reviews,
         site_distance: float | None,
     ) -> None:
         self.output = output
         self.names = names
-        self.is_gas = is_gas
+        self.is_gas = isinstance(listing, PlumeOptions)
+        self.lists_rejected = listing.rejected
         self.area = area
         self.reviews = reviews
         self.site_distance = site_distance
@@ -179,7 +183,10 @@ class Tables:
 
         def read(scene: Settled) -> pa.Table:
             file = self.output.rows(scene.id, name)
-            return read_rows(file) if name == OBJECTS else pq.read_table(io.BytesIO(file.read_bytes() or b""))
+            if name == DETECTIONS:
+                return pq.read_table(io.BytesIO(file.read_bytes() or b""))
+            rows = read_rows(file)
+            return rows if self.lists_rejected else rows.filter(pc.field("reason") == "")
 
         scenes = [scene for scene in index.in_state(DONE) if name in scene.tables]
         threads = 1 if self.output.is_local else CHECKS_AT_A_TIME
