@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy.typing as npt
 
-from ecflow.model.option_kinds import FileOrArray, GasWindow, Kind, Names, Number, Numbers, Switch
+from ecflow.model.option_kinds import FileOrArray, GasWindow, Kind, Names, Number, Numbers, OneOf, Switch
 from ecflow.model.options import Options, option
 
 _SCALE = Number("be a positive number, such as 0.0001 for values stored as 0–10,000", gt=0)
@@ -48,6 +48,13 @@ class SpectraOptions(Options):
         _SCALE,
         "Multiply the spectra by this, after any scale that their file states: 0.01 for percent.",
         "--target-scale",
+    )
+    layout: str | None = option(
+        None,
+        OneOf("columns", "rows", "long", "value-columns", "value-rows"),
+        "How a table holds its spectra, where that is in doubt: in columns or in rows, in a long table of name, "
+        "wavelength and value, or as values without wavelengths.",
+        "--target-layout",
     )
 
 

@@ -41,7 +41,8 @@ _CRS_NAMES = (
     "proj:epsg",
 )
 _UNIT_PATTERNS = {
-    "cm-1": r"wave[\s_]?numbers?|wellenzahl(?:en)?|nombre d.onde|cm\s?(?:\^|\*\*)?[({]?[-−–]1|1\s?/\s?cm|cm⁻¹",
+    "cm-1": r"wave[\s_]?(?:numbers?|no|nr)|^wn(?![\s_-]*\d)|wellenzahl(?:en)?|nombre d.onde"
+    r"|cm\s?(?:\^|\*\*)?[({]?[-−–]1|1\s?/\s?cm|cm⁻¹",
     "nm": r"nano\s?met(?:er|re)s?|nm",
     "µm": r"micro\s?met(?:er|re)s?|microns?|[uµμ]m",
     "mm": r"millimet(?:er|re)s?|mm",

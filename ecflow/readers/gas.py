@@ -11,10 +11,10 @@ from ecflow.model.opening import GasOptions
 from ecflow.model.spellings import to_nanometres
 from ecflow.model.targets.absorption import FAINT, METHANE_WINDOW, formula_in, usual_window
 from ecflow.model.targets.gases import as_gas
+from ecflow.readers.cells import parse_lines, read_lines
 from ecflow.readers.envi_header import Header, header_of
 from ecflow.readers.file import File, reading
 from ecflow.readers.spectra import is_gap, table
-from ecflow.readers.spectra.cells import read_lines
 from ecflow.storage.locations import PathOrUrl, StorageOptions
 
 # The rows of mag1c's methane table, whose header does not list them.
@@ -75,7 +75,7 @@ def _warn_of_unused(options: GasOptions, gas: xr.DataArray, file: File) -> None:
 
 
 def _read_spectrum(file: File, scale: float | None) -> xr.DataArray:
-    spectra = table.read(file, read_lines(file)).spectra
+    spectra = table.spectra_in(parse_lines(read_lines(file), file), file.stem, [])
     if len(spectra) != 1:
         raise EcflowError(
             f"{file} holds {len(spectra)} spectra. Give one column of absorption against wavelength."

@@ -1,24 +1,27 @@
 """The small tables that users write: spectra's classes, the wind at each scene, and an analyst's verdicts."""
 
-import csv
-import io
 import itertools
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ecflow.errors import EcflowError, suggest
-from ecflow.readers.file import File, decode, reading
+from ecflow.readers.cells import SEPARATORS, Rows, numbers_of, read_lines, split_rows
+from ecflow.readers.file import File
 from ecflow.storage.locations import StorageOptions
 
-MAX_BYTES = 64 * 2**20
-_SEPARATORS = ",;\t|"
-
-WIND_COLUMNS = ("wind_speed", "wind_direction", "wind_error")
-_NO_VALUE = ("", "nan", "na", "n/a", "null", "none")
+# What one of each unit is in m/s, or in degrees.
+_SPEEDS = {
+    "m/?s(ec|-1)?|mps|-|": 1,
+    "km/?hr?(-1)?|kph": 1 / 3.6,
+    "kn|kts?|knots?": 1852 / 3600,
+    "mph": 0.44704,
+}
+_DIRECTIONS = {"deg.*|°.*|-|": 1.0}
+_WIND_UNITS = {"wind_speed": _SPEEDS, "wind_direction": _DIRECTIONS, "wind_error": _SPEEDS}
+_HEADING = re.compile(r"[\s\"#]*(.*?)[\s\"]*(?:[(\[](.*)[)\]][\s\"]*)?", re.DOTALL)
 
 TRUE, FALSE, UNSURE = "true", "false", "unsure"
 # A spreadsheet saves true and false in its own language.
@@ -32,45 +35,27 @@ _VERDICTS = {word: verdict for verdict, words in _SPELLINGS.items() for word in 
 _GUARD = re.compile(r"^'(?=\s*[=+@-])")
 
 
-@dataclass(frozen=True)
-class _HeadedTable:
-    separator: str
+class _Table(NamedTuple):
     headings: list[str]  # in lower case, with underscores for spaces
-    rows: dict[int, list[str]]  # by the line on which each ends, and no shorter than the headings
-
-    @classmethod
-    def read(cls, file: File, what: str, needed: set[str], remedy: str, may_be_empty: bool = False) -> Self:
-        """From the first line that has the needed headings. Titles may stand above it."""
-        content = file.read_all(MAX_BYTES, what)
-        if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            raise EcflowError(f"{file} is a workbook. Save it as CSV.")
-        lines = io.StringIO(decode(content), newline=None).readlines()
-        for (number, line), separator in itertools.product(enumerate(lines[:100], 1), _SEPARATORS):
-            cells = line.rstrip(f"{separator} \n").split(separator)
-            headings = [re.sub(r"[\s-]+", "_", cell.strip(' \t"#').lower()) for cell in cells]
-            if needed <= set(headings):
-                return cls(
-                    separator, headings, dict(_rows_after(number, lines, separator, len(headings), file))
-                )
-        if may_be_empty and not "".join(lines).strip():
-            return cls(",", [], {})
-        raise EcflowError(f"{file} {remedy}")
+    units: list[str]  # what each has in brackets
+    rows: Rows  # no shorter than the headings, and without comments
+    separator: str
 
 
-def _rows_after(
-    start: int, lines: list[str], separator: str, width: int, file: File
-) -> Iterator[tuple[int, list[str]]]:
-    # The empty line added at the end becomes part of a row only if a quotation mark was left open.
-    reader = csv.reader([*lines[start:], "\n"], delimiter=separator, skipinitialspace=True)
-    try:
-        for row in filter(None, reader):
-            if start + reader.line_num > len(lines):
-                raise csv.Error("a quotation mark is never closed")
-            cells = [cell.strip() for cell in row] + [""] * (width - len(row))
-            if any(cells):
-                yield start + reader.line_num, cells
-    except csv.Error as error:
-        raise EcflowError(f"{file}, line {start + reader.line_num}: {error}. Save it again as CSV.") from None
+def _headed_table(file: File, needed: set[str]) -> _Table | None:
+    """From the first line that has the needed headings. Titles may stand above it. An empty file has no rows."""
+    lines = read_lines(file)
+    for (number, line), separator in itertools.product(enumerate(lines[:100], 1), SEPARATORS):
+        parts = [_HEADING.fullmatch(cell[:100]) for cell in line.rstrip(f"{separator} ").split(separator)]
+        headings = [re.sub(r"[\s-]+", "_", part[1].lower()) for part in parts if part]
+        if needed <= set(headings):
+            rows = {
+                line: row + [""] * (len(headings) - len(row))
+                for line, row in split_rows(lines[number:], separator, file, number + 1, strict=True).items()
+                if not next(filter(None, row)).startswith("#")
+            }
+            return _Table(headings, [part[2] or "" for part in parts if part], rows, separator)
+    return None if "".join(lines).strip() else _Table([], [], {}, ",")
 
 
 def split_column(path: str) -> tuple[str, str]:
@@ -83,17 +68,22 @@ def read_classes(path: str, storage_options: StorageOptions = None) -> pd.DataFr
     """The cells as text. A column that the path names is renamed `class`. The headings stay as a first row too."""
     location, column = split_column(path)
     file = File(location, storage_options)
-    with reading(file, "table of classes"):
-        text = decode(file.read_all(MAX_BYTES, "a table of classes"))
-        lines = [line for line in text.splitlines() if not line.startswith(("#", "sep="))]
-        readings = (_class_rows(lines, separator) for separator in _SEPARATORS)
-        rows = max(readings, key=lambda rows: (len(rows), rows and len(rows[0])))
-    if not rows:
+    lines = [line for line in read_lines(file) if not line.startswith(("#", "sep="))]
+    # A title has one cell.
+    readings = (
+        [row for row in split_rows(lines, separator, file).values() if sum(map(bool, row)) > 1]
+        for separator in SEPARATORS
+    )
+    table = pd.DataFrame(max(readings, key=lambda rows: (len(rows), rows and len(rows[0])))).fillna("")
+    if table.empty:
         raise EcflowError(
             f"{file} is not a table of classes. Give a column of spectra's names and one of their classes."
         )
-    headings = [f"{text} ({n})" if text in rows[0][:n] else text for n, text in enumerate(rows[0])]
-    table = pd.DataFrame([row[: len(headings)] for row in rows], columns=headings)
+    table = table.loc[:, (table != "").any()]
+    first = table.iloc[0].tolist()
+    table.columns = headings = [
+        f"{text} ({n})" if text in first[:n] else text for n, text in enumerate(first)
+    ]
     if not column:
         return table
     if column not in headings:
@@ -103,47 +93,53 @@ def read_classes(path: str, storage_options: StorageOptions = None) -> pd.DataFr
     return table.rename(columns=lambda heading: "class" if heading == column else f"{heading} column")
 
 
-def _class_rows(lines: list[str], separator: str) -> list[list[str]]:
-    """From the first row of two cells or more, without empty rows and columns."""
-    rows = [
-        [cell.strip() for cell in row]
-        for row in csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    ]
-    table = pd.DataFrame([row for row in rows if sum(map(bool, row)) >= 2]).fillna("")
-    return table.loc[:, (table != "").any()].to_numpy().tolist()
-
-
 def read_winds(path: str, storage_options: StorageOptions = None) -> dict[str, dict[str, float]]:
-    """By scene, the values that its row holds. Other columns are ignored."""
+    """By scene, the values that its row holds, in m/s and degrees. Other columns are ignored."""
     file = File(path, storage_options).require()
-    remedy = (
-        "needs one column each of scene and wind_speed (m/s), and may have wind_direction and wind_error."
-    )
-    table = _HeadedTable.read(file, "a table of winds", {"scene", "wind_speed"}, remedy)
-    if any(table.headings.count(name) > 1 for name in ("scene", *WIND_COLUMNS)):
-        raise EcflowError(f"{file} {remedy}")
+    table = _headed_table(file, {"scene", "wind_speed"})
+    if (
+        not table
+        or not table.headings
+        or any(table.headings.count(name) > 1 for name in ("scene", *_WIND_UNITS))
+    ):
+        raise EcflowError(
+            f"{file} needs one column each of scene and wind_speed (m/s), and may have wind_direction and wind_error."
+        )
+    rows = list(table.rows.values())
+    scene, speed = map(table.headings.index, ("scene", "wind_speed"))
+    units = table.units
+    if (
+        rows
+        and rows[0][speed]
+        and _size_of(rows[0][speed], _SPEEDS)
+        and (rows[0][speed] != "-" or not rows[0][scene])
+    ):
+        units = rows.pop(0)
+    for row in (row for row in rows if not row[scene] or any(row[len(table.headings) :])):
+        raise EcflowError(f"{file} has a row with no scene, or with more cells than headings: {row!r:.200}.")
+    values = pd.DataFrame(index=[row[scene] for row in rows])
+    for column, name in enumerate(table.headings):
+        if name in _WIND_UNITS:
+            unit = units[column] or units[speed] * (name == "wind_error")
+            if (size := _size_of(unit, _WIND_UNITS[name])) is None:
+                raise EcflowError(f"{file} gives {name} in {unit!r}. Use m/s, and degrees.")
+            numbers, is_text = numbers_of([row[column] for row in rows], file)
+            for row in itertools.compress(rows, is_text):
+                raise EcflowError(
+                    f"{file}: the {name} of {row[scene]!r} must be a number, not {row[column]!r}."
+                )
+            values[name] = numbers * size
     winds: dict[str, dict[str, float]] = {}
-    for row in table.rows.values():
-        if row[0].startswith("#"):
-            continue
-        cells = dict(zip(table.headings, row, strict=False))
-        scene = cells["scene"]
-        if not scene or any(row[len(table.headings) :]):
-            raise EcflowError(
-                f"{file} has a row with no scene, or with more cells than headings: {row!r:.200}."
-            )
-        wind = {}
-        for name in WIND_COLUMNS:
-            if (text := cells.get(name, "")).lower() not in _NO_VALUE:
-                try:
-                    wind[name] = float(text if table.separator == "," else text.replace(",", "."))
-                except ValueError:
-                    raise EcflowError(
-                        f"{file}: the {name} of {scene!r} must be a number, not {text!r}."
-                    ) from None
-        if winds.setdefault(scene, wind) != wind:
-            raise EcflowError(f"{file} gives {scene!r} two different winds. Keep one row for it.")
+    for name, record in zip(values.index, values.to_dict("records"), strict=True):
+        wind = {str(key): value for key, value in record.items() if not np.isnan(value)}
+        if winds.setdefault(name, wind) != wind:
+            raise EcflowError(f"{file} gives {name!r} two different winds. Keep one row for it.")
     return winds
+
+
+def _size_of(unit: str, known: dict[str, float]) -> float | None:
+    unit = re.sub(r"[\s()\[\]^]", "", unit.lower())
+    return next((size for pattern, size in known.items() if re.fullmatch(pattern, unit)), None)
 
 
 class Review(NamedTuple):
@@ -153,8 +149,8 @@ class Review(NamedTuple):
 
 def read_reviews(file: File) -> dict[str, Review]:
     """By the object's id."""
-    remedy = "is not a table of reviews. Give it the headings id, verdict and note."
-    table = _HeadedTable.read(file, "a table of reviews", {"id", "verdict"}, remedy, may_be_empty=True)
+    if (table := _headed_table(file, {"id", "verdict"})) is None:
+        raise EcflowError(f"{file} is not a table of reviews. Give it the headings id, verdict and note.")
     headings = ["note" if heading == "notes" else heading for heading in table.headings]
     reviews: dict[str, Review] = {}
     for line, row in table.rows.items():
@@ -163,11 +159,9 @@ def read_reviews(file: File) -> dict[str, Review]:
             last = len(headings) - 1
             row = [*row[:last], f"{table.separator} ".join(filter(None, row[last:]))]
         cells = dict(zip(headings, row, strict=False))
-        if (
-            cells["id"].startswith("#") or cells["verdict"].lower() == "verdict"
-        ):  # a comment, or the headings again
-            continue
         name, word = cells["id"].lower(), cells["verdict"]
+        if word.lower() == "verdict":  # the headings again
+            continue
         if (verdict := _VERDICTS.get(word.casefold())) is None:
             raise EcflowError(
                 f"{file}, line {line}: {word[:40]!r} is no verdict. Write true, false or unsure."

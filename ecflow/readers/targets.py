@@ -16,12 +16,12 @@ from ecflow.model.spellings import to_nanometres
 from ecflow.model.targets import gaps_in, unique_names
 from ecflow.model.targets.base import some
 from ecflow.model.targets.scale import believed_scales, file_level, levels_of
+from ecflow.readers.cells import parse_lines, read_lines
 from ecflow.readers.discovery import recognise, why_unreadable
 from ecflow.readers.envi_header import header_of
 from ecflow.readers.file import File, decode, reading
 from ecflow.readers.protocol import NotASpectrum
 from ecflow.readers.spectra import FileSpectra, Spectrum, binary_formats, is_gap, table, text_formats
-from ecflow.readers.spectra.cells import read_lines
 from ecflow.storage.locations import PathOrUrl, StorageOptions
 
 MAX_MERGED_VALUES = 50_000_000
@@ -31,6 +31,7 @@ _TEXT_READERS = (
     text_formats.read_jcamp,
     text_formats.read_enmapbox,
     text_formats.read_envi_plot,
+    text_formats.read_envi_regions,
     text_formats.read_ecostress,
     text_formats.read_svc,
     text_formats.read_spectral_evolution,
@@ -51,7 +52,9 @@ _FOLDER_SUFFIXES = (
 )
 # Records that USGS keeps among its spectra.
 _NO_SPECTRUM = re.compile(
-    r"error ?bars?\b|(?:wavelengths?|wavenumbers?|resolution|bandpass)\b.*(?:microns?|\dch|fwhm|cm-1)", re.I
+    r"error[ _]?bars?(?![a-z])|data[ _]value.*channel[ _]number"
+    r"|(?:wavelengths?|wavenumbers?|resolution|bandpass)(?![a-z]).*(?:microns?|\d ?ch|fwhm|cm-1)",
+    re.I,
 )
 
 
@@ -64,6 +67,7 @@ def open_targets(
     wavelengths: PathOrUrl | npt.ArrayLike | None = None,
     storage_options: StorageOptions = None,
     scale: float | None = None,
+    layout: str | None = None,
 ) -> xr.DataArray:
     """Open a spectrum, a library or a folder of spectra.
 
@@ -79,9 +83,11 @@ def open_targets(
         (1, 5)
     """
     file = File(path, storage_options).require()
-    options = SpectraOptions(names=names, scale=scale)
+    options = SpectraOptions(
+        names=names, scale=scale, variable=variable, wavelengths=wavelengths, layout=layout
+    )
     names, scale = options.names, options.scale
-    library = _read(file, variable, find_wavelengths=wavelengths is None)
+    library = _read(file, options)
     if wavelengths is not None:
         _give_wavelengths(library, wavelengths, storage_options)
     all_names = unique_names([spectrum.name for spectrum in library.spectra])
@@ -113,10 +119,11 @@ def open_targets(
     return result
 
 
-def _read(file: File, variable: str | None, find_wavelengths: bool) -> FileSpectra:
+def _read(file: File, options: SpectraOptions) -> FileSpectra:
+    variable = options.variable
     with reading(file, "spectra"):
         if file.head.startswith(b"PK\x03\x04"):
-            return binary_formats.read_workbook(file, variable)
+            return binary_formats.read_workbook(file, variable, options.layout)
         if binary_formats.is_asd(file):
             return binary_formats.read_asd(file)
         if header_of(file):
@@ -131,17 +138,20 @@ def _read(file: File, variable: str | None, find_wavelengths: bool) -> FileSpect
                     "target_from_scene (--target-pixel)."
                 )
         if file.is_folder:
-            return _read_folder(file, find_wavelengths)
+            return _read_folder(file, options.replace(variable=None))
         _refuse_lookalikes(file)
         if variable is not None:
             raise EcflowError(
                 f"{file} is text, so it has no variable {variable!r}. Use names (--target-name)."
             )
         lines = read_lines(file)
-        known = text_formats.read_splib(file, lines, find_wavelengths)
+        known = text_formats.read_splib(file, lines, options.wavelengths is None)
         for read in _TEXT_READERS:
             known = known or read(file, lines)
-        return known or table.read(file, lines)
+        if known is None:
+            known = FileSpectra("text table", [])
+            known.spectra = table.spectra_in(parse_lines(lines, file), file.stem, known.notes, options.layout)
+        return known
 
 
 def _refuse_lookalikes(file: File) -> None:
@@ -157,7 +167,7 @@ def _refuse_lookalikes(file: File) -> None:
         raise EcflowError(f"{file} is an old .xls or an encrypted workbook. Save it as .xlsx or .csv.")
 
 
-def _read_folder(folder: File, find_wavelengths: bool) -> FileSpectra:
+def _read_folder(folder: File, options: SpectraOptions) -> FileSpectra:
     library, listed = FileSpectra("folder of spectra", []), folder.names()
     skipped = []
     for name in listed:
@@ -169,7 +179,7 @@ def _read_folder(folder: File, find_wavelengths: bool) -> FileSpectra:
         try:
             if aside or file.suffix not in _FOLDER_SUFFIXES or not file.is_file or _lists_files(file, listed):
                 raise NotASpectrum
-            part = _read(file, None, find_wavelengths)
+            part = _read(file, options)
         except NotASpectrum:
             skipped.append(name)
         else:

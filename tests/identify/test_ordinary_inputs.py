@@ -98,10 +98,10 @@ def test_materials_above_their_mean_and_deviation(tmp_path):
     np.testing.assert_allclose(found, library().T)
 
 
-def test_absorbance_is_named_as_such(tmp_path):
+def test_absorbance_is_refused(tmp_path):
     (-np.log10(library()["clay"])).rename("Absorbance").to_csv(tmp_path / "lab.csv")
-    with pytest.warns(EcflowWarning, match="holds absorbance"):
-        ecflow.open_targets(tmp_path / "lab.csv")
+    with pytest.raises(EcflowError, match="are absorbance"):
+        ecflow.search(scene(), tmp_path / "lab.csv")
 
 
 @pytest.mark.parametrize("extra", [{"Unnamed: 0": range(NM.size)}, {"fwhm": 20.0}, {"clay std": 0.01}])

@@ -6,7 +6,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from ecflow import EcflowError, EcflowWarning, open_targets
+from ecflow import EcflowError, open_targets
 
 NM = np.arange(400, 2401, 100)
 WAVY, RISING = np.round(0.3 + 0.1 * np.sin(NM / 200), 4), np.linspace(0.3, 0.9, NM.size).round(4)
@@ -61,7 +61,15 @@ def test_a_spread_is_no_target(table, heading):
 
 @pytest.mark.parametrize(
     "heading",
-    ["Frequency (cm-1),R", "Wellenzahl,R", "X units: cm-1", "k [1/cm],R", "# XUNITS=1/CM\na\nb\nc\nx,y"],
+    [
+        "Frequency (cm-1),R",
+        "WN,W/cm2 sr cm-1",
+        "Wave no.,R",
+        "Wellenzahl,R",
+        "X units: cm-1",
+        "k [1/cm],R",
+        "# XUNITS=1/CM\na\nb\nc\nx,y",
+    ],
 )
 def test_wavenumbers_under_any_heading(table, heading):
     np.testing.assert_allclose(table(heading, NM, WAVY)["wavelength"], 1e7 / NM)
@@ -71,6 +79,34 @@ def test_units_that_are_not_the_axiss(table):
     np.testing.assert_allclose(table("Resolution 4 cm-1", NM, WAVY)["wavelength"], NM)
     with pytest.raises(EcflowError, match="THz"):
         table("Frequency (THz),R", NM, WAVY)
+    for heading in ("Freq,R", "x,W/cm2 sr cm-1"):
+        with pytest.raises(EcflowError, match="wavelengths or wavenumbers"):
+            table(heading, NM, WAVY)
+
+
+@pytest.mark.parametrize("separator", [" ", "\t"])
+@pytest.mark.parametrize(
+    "heading",
+    ["#Wavelength in nm, Mean Reflectance, Standard Deviation: N = 12, UT: ,10.5", "# wl; refl; sd"],
+)
+def test_headings_that_are_not_separated_as_the_numbers_are(table, heading, separator):
+    found = table(heading, NM, WAVY, WAVY / 50, name="lawn.txt", separator=separator)
+    np.testing.assert_allclose(found.sel(target=["lawn"]), [WAVY])
+    assert len(found) == 1
+
+
+def test_envis_regions_and_other_rows_under_band_numbers(table):
+    pixels, bands = np.array([WAVY, WAVY * 3, RISING]), [f"B{n + 1}" for n in range(NM.size)]
+    remarks = "; ENVI Output of ROIs\n; ROI name: clay\n; ROI npts: 2\n; ROI name: red roof\n; ROI npts: 1\n"
+    columns = [1, 2, 1], [5, 6, 7], [9, 9, 9], *pixels.T
+    found = table(remarks + ";  ID  X  Y  " + "  ".join(bands), *columns, separator="  ")
+    np.testing.assert_allclose(found.sel(target=["clay", "red roof"]), [WAVY * 2, RISING])
+    np.testing.assert_allclose(table(",".join(["ID", "X", "Y", *bands]), *columns), pixels)
+
+
+def test_usgs_channel_numbers_are_no_target(table):
+    found = table("nm,Data value = channel number (21 ch),Clay", NM, np.arange(1, 22), WAVY)
+    assert found["target"].values.tolist() == ["Clay"]
 
 
 def test_names_among_rows_of_metadata(table):
@@ -112,8 +148,8 @@ def test_jcamp(tmp_path):
     head += "##FIRSTX=500\n##LASTX=538\n##NPOINTS=20\n##XYDATA=(X++(Y..Y))\n"
     lines = [f"{500 + 2 * at} " + " ".join(map(str, values[at : at + 5])) for at in range(0, 20, 5)]
     path.write_text(head + "\n".join(lines) + "\n##END=\n")
-    with pytest.warns(EcflowWarning, match="transmittance"):
-        found = open_targets(path)
+    found = open_targets(path)
+    assert found.attrs["quantity"] == "transmittance"
     np.testing.assert_allclose([found["wavelength"], *found], [1e7 / np.arange(500, 540, 2), values / 100])
     for body in ("500A0JJJ", lines[0]):
         path.write_text(head + body + "\n##END=\n")

@@ -128,9 +128,79 @@ def test_whole_numbers_and_wavelengths_out_of_order(read):
     assert list(read(text([[w, 0.5] for w in wavelengths]))["wavelength"]) == wavelengths
 
 
-def test_a_rising_spectrum_that_could_be_micrometres_is_questioned(read):
-    with pytest.warns(EcflowWarning, match="taken as wavelengths"):
-        read("soil,grass\n0.4,0.1\n0.5,0.3\n0.6,0.2\n")
+def test_a_rising_spectrum_that_could_be_micrometres_needs_a_layout(read):
+    content = "soil,grass\n0.4,0.1\n0.5,0.3\n0.6,0.2\n"
+    with pytest.raises(EcflowError, match="columns or value-columns"):
+        read(content)
+    assert read(content, layout="columns")["wavelength"].values.tolist() == [400, 500, 600]
+    assert read(content, layout="value-columns").values.tolist() == [[0.4, 0.5, 0.6], [0.1, 0.3, 0.2]]
+
+
+def test_numbers_along_both_edges_need_a_layout(read):
+    values = np.random.default_rng(0).random((8, 7)).round(3)
+    content = text(
+        [["", *range(400, 1100, 100)], *([1001 + n, *row] for n, row in enumerate(values.tolist()))]
+    )
+    with pytest.raises(EcflowError, match="columns or rows"):
+        read(content)
+    np.testing.assert_array_equal(read(content, layout="rows"), values)
+    np.testing.assert_array_equal(read(content, layout="columns"), values.T)
+    np.testing.assert_array_equal(read(text(values.tolist()), layout="value-rows"), values)
+
+
+def test_several_columns_of_wavelengths(read):
+    same = [
+        ["nm", "Wavenumber", "Wavelength (um)", *NAMES],
+        *([w, 1e7 / w, w / 1e3, a, b] for w, a, b in BODY),
+    ]
+    assert_is_the_table(read(text(same)))
+    own = read(text([[w, a, w + 5, b] for w, a, b in BODY]))
+    np.testing.assert_allclose(own[1].sel(band=np.isin(own["wavelength"], np.add(WAVELENGTHS, 5))), VALUES[1])
+    assert len(own) == 2
+    for order in ([0, 2, 1, 3], [1, 0, 3, 2]):
+        rows = [["wavelength a", "a", "wavelength b", "b"], *([w, a, w + 5, b] for w, a, b in BODY)]
+        with pytest.raises(EcflowError, match="other wavelengths"):
+            read(text([[row[column] for column in order] for row in rows]))
+
+
+LONG = [["name", "nm", "value"], *([NAMES[n], row[0] + n, row[n + 1]] for n in (0, 1) for row in BODY)]
+
+
+@pytest.mark.parametrize("total", [["Total", 11606, 4.1], ["Grand total", "", 4.1]])
+def test_totals_are_no_spectrum(read, total):
+    assert read(text([*LONG, total])).equals(read(text(LONG)))
+    assert_is_the_table(read(text([*turned(ROWS), [total[0], 1, 1, 1, 1, 1]])))
+
+
+def test_another_spelling_in_a_long_table(read):
+    def spelt(name, *lines):
+        return text([[name, *row[1:]] if line in lines else row for line, row in enumerate(LONG)])
+
+    assert read(spelt("Red_Felt", 3)).equals(read(text(LONG)))
+    for content in (spelt("red flet", 3), spelt("red flet", 3, 4), spelt("Mean", 10)):
+        with pytest.raises(EcflowError, match="Correct its spelling"):
+            read(content)
+
+
+def test_labels_that_may_be_names_need_a_layout(read):
+    content = text(
+        [["what", "nm", "value"], *([name, w, a] for name, (w, a, _) in zip("aabbb", BODY, strict=True))]
+    )
+    with pytest.raises(EcflowError, match="as columns, or as long"):
+        read(content)
+    assert (len(read(content, layout="long")), len(read(content, layout="columns"))) == (2, 1)
+
+
+def test_a_faint_second_column_without_headings_is_questioned(read):
+    with pytest.warns(EcflowWarning, match="a spread"):
+        read(text([[w, a, a / 20] for w, a, _ in BODY]))
+
+
+def test_a_table_past_the_limit_is_refused_before_it_is_split(read, monkeypatch):
+    monkeypatch.setattr("ecflow.readers.cells.MAX_CELLS", 400)
+    monkeypatch.setattr("ecflow.readers.cells.grid_of", None)
+    with pytest.raises(EcflowError, match="limit of 400 cells"):
+        read(text([[400 + n, *[0.5] * 20] for n in range(20)]))
 
 
 def test_missing_values_keep_their_place(read):
@@ -208,3 +278,22 @@ def test_text_is_decoded_however_it_was_saved(names, encoding):
 def test_winds_may_have_a_title_and_comments(tmp_path):
     (tmp_path / "w.csv").write_text("Winds of May\n\nScene;Wind speed;\n# from ERA5\na;3,5;\n")
     assert read_winds(str(tmp_path / "w.csv")) == {"a": {"wind_speed": 3.5}}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Winds for March,,\n,,\nscene,wind_speed,wind_direction\na,5,270",
+        "scene,wind_speed,wind_direction\n,m/s,deg\na,5,270",
+        "scene,wind_speed,wind_direction\n-,[km/h],°\na,18,270",
+        "Scene\tWind speed (knots)\tWind direction (°)\na\t9,71922\t270",
+    ],
+)
+def test_winds_in_any_stated_unit(tmp_path, content):
+    (tmp_path / "w.csv").write_text(content)
+    assert read_winds(str(tmp_path / "w.csv")) == {
+        "a": pytest.approx({"wind_speed": 5, "wind_direction": 270})
+    }
+    (tmp_path / "w.csv").write_text("scene,wind_speed (Beaufort)\na,3")
+    with pytest.raises(EcflowError, match="Beaufort"):
+        read_winds(str(tmp_path / "w.csv"))

@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 
-from ecflow.model.spellings import wavelength_unit
+from ecflow.errors import EcflowError
+from ecflow.model.spellings import declared_quantity, wavelength_unit
 
 UNIT = r"nm|[uµμ]m|microns?|(?:nano|micro)met(?:er|re)s?|cm-1"
 _SPELLED_OUT = (
@@ -12,7 +13,7 @@ _SPELLED_OUT = (
 )
 _SURELY_WAVELENGTH = re.compile(rf"{_SPELLED_OUT}|[(\[]?(?:{UNIT})[)\]]?$", re.IGNORECASE)
 WAVELENGTH = re.compile(
-    rf"{_SURELY_WAVELENGTH.pattern}|(?:wave[ _-]?(?:l|no|nr)?|wl|wvl|wv|wav|lambda|λ)(?![a-z])"
+    rf"{_SURELY_WAVELENGTH.pattern}|(?:wave[ _-]?(?:l|no|nr)?|wl|wn|wvl|wv|wav|lambda|λ)(?![a-z])"
     r"|(?:band[ _]?)?cent(?:er|re|ral)s?(?:$|[ _]*[(\[]|.*wavel)",
     re.IGNORECASE,
 )
@@ -33,6 +34,8 @@ _SURELY_SPREAD = (
 )
 _SPREAD = r"std|sd|s\.d|se|sem|sigma|σ|err(?:or)?s?|unc|var|cv|ci|rmse|noise"
 _RAW_SCAN = re.compile(r"(?:dark|ref|reference|white|sample|scope|raw)(?:[ _](?:data|counts|scan))?", re.I)
+_TRANSMITTANCE = re.compile(r"\W*(?:transmittance|transmission)\b|% ?T\b", re.IGNORECASE)
+_DETECTOR = re.compile(r"(?:uv|vis|v?nir|[smlt]w?ir|detector|spectrometer)[\W\d_]{,3}|", re.I)
 _AXIS_UNITS = re.compile(r"\W*x[ _-]?(?:axis[ _-]?)?units?\b(.*)", re.IGNORECASE)
 _OTHER_AXIS = re.compile(r"(?<![a-z\d])(?<!\d )([kTG]Hz|m?eV)(?![a-zA-Z])")
 
@@ -51,8 +54,10 @@ def is_width(heading: str) -> bool:
     return bool(_WIDTH.fullmatch(heading[:80]))
 
 
-def is_raw_scan(heading: str) -> bool:
-    return bool(_RAW_SCAN.fullmatch(heading[:40]))
+def is_beside_reflectance(heading: str, units: str, values: np.ndarray) -> bool:
+    """What instruments write next to it: the raw scans, or the transmittance."""
+    is_raw = _RAW_SCAN.fullmatch(heading[:40]) and ("count" in units.lower() or (values > 200).any())
+    return bool(is_raw or _TRANSMITTANCE.match(heading))
 
 
 def is_ancillary(heading: str, values: np.ndarray, level: float) -> bool:
@@ -76,22 +81,44 @@ def is_ancillary(heading: str, values: np.ndarray, level: float) -> bool:
 def levels_beside(values: np.ndarray, axes: list[int]) -> np.ndarray:
     """For each column, the greatest mean size among the other columns that are not wavelengths."""
     sizes = np.nansum(np.abs(values), axis=0) / np.maximum(np.isfinite(values).sum(axis=0), 1)
-    sizes[axes] = 0
+    sizes[[axis for axis in axes if axis >= 0]] = 0
     sizes[(np.diff(values, axis=0) == 1).all(axis=0)] = 0
     second, first = np.sort(np.r_[0, sizes])[-2:]
     return np.where(sizes == first, float(second), float(first))
 
 
-def axis_units(headings: list[str], lines_above: list[str]) -> str:
-    """Of an axis that is not headed as wavelengths. A unit after a number, as in "4 cm-1", is not the axis's."""
-    stated = [found[1] for line in lines_above if (found := _AXIS_UNITS.fullmatch(line[:200]))]
-    bare = [
-        re.sub(r"(?<![a-z(/^*-])\d+\.?\d*\s*(?=[^\W\d])\S+", "", text[:200], flags=re.I) for text in headings
-    ]
+def are_detectors(labels: np.ndarray) -> bool:
+    return all(map(_DETECTOR.fullmatch, set(labels)))
+
+
+def quantity_of(heading: str) -> str | None:
+    """Of a spectrum, which may also be one that no scene holds."""
+    if re.search(r"absorbance|log ?(?:10)?\(1/R\)", heading[:200], re.IGNORECASE):
+        return "absorbance"
+    return "transmittance" if _TRANSMITTANCE.match(heading) else declared_quantity(heading)
+
+
+def axis_heading(above: np.ndarray, column: int) -> tuple[str, str]:
+    """A column's heading and its unit, from the cells above the numbers."""
+    own = [cell[:200] for cell in above[-3:, column] if cell]
+    heading = next(filter(WAVELENGTH.match, own), "".join(own[-1:]))
+    if WAVELENGTH.match(heading) and (unit := wavelength_unit(" ".join(own[own.index(heading) :]))):
+        return heading, unit
+    stated = [found[1] for line in above[-200:] if (found := _AXIS_UNITS.fullmatch(" ".join(line[:4])[:200]))]
+    # A unit after a number, as in "4 cm-1", is not the axis's.
+    bare = [re.sub(r"(?<![a-z(/^*-])\d+\.?\d*\s*(?=[^\W\d])\S+", "", text, flags=re.I) for text in own]
     units = (wavelength_unit(text) for text in [*stated, *bare[::-1]])
-    return next((unit for unit in units if unit in ("nm", "µm", "cm-1", "Å")), "")
+    return heading, next((unit for unit in units if unit in ("nm", "µm", "cm-1", "Å")), "")
 
 
-def other_axis_unit(heading: str) -> str | None:
-    """A unit of frequency or of energy."""
-    return found[1] if (found := _OTHER_AXIS.search(heading[:200])) else None
+def check_axis_unit(heading: str, unit: str, others: list[str], where: object) -> None:
+    """Refuse an axis of frequency or of energy, or one without a unit beside values per cm-1."""
+    if unit:
+        return
+    if found := _OTHER_AXIS.search(heading):
+        raise EcflowError(f"In {where}, the spectra run along {found[1]}. Convert that to nm, µm or cm-1.")
+    may_be_wavenumbers = heading.lower().startswith("freq") or "cm-1" in map(wavelength_unit, others[:100])
+    if may_be_wavenumbers and not is_surely_wavelength(heading):
+        raise EcflowError(
+            f"{where} may run along wavelengths or wavenumbers. Head that column nm, µm or cm-1."
+        )

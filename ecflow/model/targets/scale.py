@@ -138,6 +138,11 @@ def without_strays(library: Library) -> tuple[Library, list[str]]:
 def check_quantities(sources: Mapping[str, Source], scene: str | None) -> None:
     """Refuse spectra that are declared as radiance where the scene is not, or the reverse."""
     for name, source in sources.items():
+        if source.quantity in ("absorbance", "transmittance") and source.quantity != scene:
+            raise EcflowError(
+                f"The values of {some([name])} are {source.quantity}, which a scene does not show. Give reflectance, "
+                f"which is 10^-A for A = log(1/R). {_AS_THEY_ARE}"
+            )
         if scene and source.quantity and (scene == "radiance") != (source.quantity == "radiance"):
             raise EcflowError(
                 f"The scene is {scene}, but {some([name])} is {source.quantity}. {_use_one(source.quantity, scene)} "

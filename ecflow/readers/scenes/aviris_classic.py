@@ -6,11 +6,11 @@ import numpy as np
 
 from ecflow.errors import EcflowError, note_and_warn
 from ecflow.readers.arrays.source import CubeSource
+from ecflow.readers.cells import parse_lines, read_lines
 from ecflow.readers.envi_header import Header
 from ecflow.readers.file import File
 from ecflow.readers.protocol import Scene
 from ecflow.readers.scenes import envi
-from ecflow.readers.spectra.cells import parse_lines, read_lines
 from ecflow.readers.spectra.text_formats import numeric_body
 
 FORMAT = "AVIRIS Classic"

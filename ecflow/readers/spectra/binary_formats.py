@@ -17,11 +17,11 @@ import numpy as np
 
 from ecflow.errors import EcflowError, suggest
 from ecflow.model.spellings import FWHM_NAMES, WAVELENGTH_NAMES, declared_quantity, stated_scale
+from ecflow.readers.cells import MAX_CELLS, grid_of, parse_lines
 from ecflow.readers.containers.conventions import Container, Variable
 from ecflow.readers.envi_header import Header
 from ecflow.readers.file import File
 from ecflow.readers.spectra import FileSpectra, Spectrum, table
-from ecflow.readers.spectra.cells import MAX_CELLS, grid_of, parse_lines
 
 if TYPE_CHECKING:
     from openpyxl.worksheet.worksheet import Worksheet
@@ -192,7 +192,7 @@ def _names(variable: Variable, container: Container, count: int) -> list[str]:
     return [stem] if count == 1 else [f"{stem} {number + 1}" for number in range(count)]
 
 
-def read_workbook(file: File, sheet_name: str | None) -> FileSpectra:
+def read_workbook(file: File, sheet_name: str | None, layout: str | None) -> FileSpectra:
     """The spectra of the sheet named, or of every visible sheet that has a table of numbers."""
     sheets = _sheets(file, sheet_name)
     library = FileSpectra("Excel workbook", [])
@@ -203,9 +203,13 @@ def read_workbook(file: File, sheet_name: str | None) -> FileSpectra:
     for name, rows in (tables or sheets).items():
         where, stem = f"{file} (sheet {name!r})", name if len(tables) > 1 else file.stem
         pasted = all(len(row) <= 1 for row in rows)  # text that was never split into columns
-        grid = parse_lines(["".join(row) for row in rows], where) if pasted else grid_of(rows, where)
+        grid = (
+            parse_lines(["".join(row) for row in rows], where)
+            if pasted
+            else grid_of({n: row for n, row in enumerate(rows, 1) if any(row)}, where)
+        )
         try:
-            library.spectra += table.spectra_in(grid, where, stem, library.notes)
+            library.spectra += table.spectra_in(grid, stem, library.notes, layout)
         except EcflowError as error:
             faults.append(error)
     if faults:
@@ -249,7 +253,7 @@ def _rows(sheet: "Worksheet", file: File) -> list[list[str]]:
             raise EcflowError(f"A sheet of {file} has over {MAX_CELLS:,} cells, the limit for a table.")
         # An exponent keeps a stored number from being mistaken for one with a thousands separator.
         cells = [
-            f"{value:.17e}" if isinstance(value, float) else "" if value is None else str(value)
+            f"{value:.17e}" if isinstance(value, float) else "" if value is None else str(value).strip()
             for value in row
         ]
         while cells and not cells[-1]:

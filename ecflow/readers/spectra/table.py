@@ -1,24 +1,16 @@
-"""Spectra in a table, down its columns or along its rows, as people lay them out."""
+"""Spectra in a table: down its columns, along its rows, or one after another in a long table."""
 
-import itertools
+import difflib
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
+import pandas as pd
 
-from ecflow.errors import EcflowError, note_and_warn, warn
-from ecflow.model.decoding.headings import (
-    UNIT,
-    WAVELENGTH,
-    axis_units,
-    is_ancillary,
-    is_name,
-    is_raw_scan,
-    is_surely_wavelength,
-    is_width,
-    levels_beside,
-    other_axis_unit,
-)
+from ecflow.errors import EcflowError, note_and_warn
+from ecflow.model.decoding import headings
+from ecflow.model.decoding.headings import UNIT, WAVELENGTH, is_name, is_surely_wavelength
 from ecflow.model.spellings import (
     declared_quantity,
     stated_scale,
@@ -26,73 +18,139 @@ from ecflow.model.spellings import (
     wavelength_unit,
     wavelengths_in_names,
 )
-from ecflow.readers.file import File
+from ecflow.readers.cells import Grid, share_in_order
 from ecflow.readers.protocol import NotASpectrum
-from ecflow.readers.spectra import FileSpectra, Spectrum
-from ecflow.readers.spectra.cells import Grid, filled_onward, parse_lines
-from ecflow.readers.spectra.long_table import LongTable
+from ecflow.readers.spectra import Spectrum
 
 _UNITS_KEY = re.compile(
-    r"(?:(?:y |measurement |data )?(?:units?|quantity)|measurement)\s*(?:[:=](.*))?", re.IGNORECASE
+    r"(?:(?:y |measurement |data )?(?:units?|quantity)|measurement)\s*(?:[:=](.*))?", re.I
 )
 _ONLY_UNITS = re.compile(
-    rf"(?:{UNIT}|reflect(?:ance|\.)?|refl|radiance|values?|percent|fraction|unitless|counts|[\W_])*",
-    re.IGNORECASE,
+    rf"(?:{UNIT}|reflect(?:ance|\.)?|refl|radiance|values?|percent|fraction|unitless|counts|[\W_])*", re.I
 )
 _DECORATED = re.compile(rf"(?:[xrw]|wl|wvl|nm|refl?|rfl)?[ _.]?(\d{{1,5}}(?:[.,]\d+)?)[ _]?({UNIT})?", re.I)
 _MISTYPED = re.compile(r"[~≈<>]? ?[0-9]\S{,9}|(?:ca?\.|[lIO])[0-9]{2}[0-9.,]{,8}|\D{,8} [0-9]{3}[0-9.,]{,8}")
-_ABSORBANCE = re.compile(r"absorbance|log ?(?:10)?\(1/R\)", re.IGNORECASE)
+_TOTAL = re.compile(r"(?:grand |sub-?)?totals?:?|sum(?:me)?:?", re.IGNORECASE)
+_BAND_NUMBER = re.compile(r"(?:b|band|ch|channel)[ _]?\d+", re.IGNORECASE)
 _COLUMNS_SEARCHED = 64
-_FEWEST_UNLABELLED = 5
+# So few numbers are in order as often as not.
+_FEW = 5
+# The least wavelength, and the range of the greatest: in nm, in µm and in m.
+_RANGES = ((100, 100, 250_000), (0.1, 0.4, 250), (1e-7, 1e-7, 3e-5))
+_SEVERAL = "it repeats its wavelengths or its labels, as one spectrum after another would"
+_LONG_OR_NOT = "columns, or as long with the three columns name, wavelength and value"
 
 
 @dataclass
 class _Axis:
-    """A column of wavelengths, and the rows over which it runs."""
+    """The column that labels the bands, and the rows over which it runs."""
 
-    column: int
+    column: int  # -1 in a table of values alone
     rows: np.ndarray
     values: np.ndarray
-    label: str
-    by_values: bool
-    by_label: bool
-    heading: str
+    heading: str = ""
+    units: str = ""
+    is_plausible: bool = False  # as wavelengths, by its values
 
 
-def read(file: File, lines: list[str]) -> FileSpectra:
-    notes: list[str] = []
-    return FileSpectra("text table", spectra_in(parse_lines(lines, file), file, file.stem, notes), notes)
-
-
-def spectra_in(grid: Grid, where: object, stem: str, notes: list[str]) -> list[Spectrum]:
-    """The spectra of a grid. Those without a heading are named after `stem`."""
-    if not np.isfinite(grid.numbers).any():
-        raise NotASpectrum(f"{where} holds no numbers. Give a table of wavelengths and values.")
-    layouts = [(axis, view) for view in (grid, grid.transposed()) if (axis := _first_axis(view))]
-    if layouts:
-        axis, view = max(layouts, key=lambda pair: (pair[0].by_values, pair[0].rows.size))
-        if not wavelength_unit(axis.label) and (unit := other_axis_unit(axis.heading)):
-            raise EcflowError(f"In {where}, the spectra run along {unit}. Convert that to nm, µm or cm-1.")
-        if not axis.by_label:
-            notes.append(
-                f"The numbers from {view.place(axis.rows[0], axis.column)} on were taken as wavelengths."
-            )
-            is_headed = axis.rows[0] and view.cells[axis.rows[0] - 1, axis.column]
-            if is_headed and axis.values.max() <= 1.1 and axis.values.min() > 0.01:
-                warn(f"{where}: {notes[-1]} If they are a spectrum, add a column headed 'wavelength'.")
-        spectra = _against_wavelengths(view, axis, where, notes)
-    else:
-        spectra = _without_wavelengths(grid, where, notes)
-    if not spectra:
-        raise EcflowError(f"{where} has wavelengths or band numbers, but no values beside them.")
-    if any(_ABSORBANCE.search(spectrum.name[:200]) for spectrum in spectra):
-        note_and_warn(
-            notes,
-            f"{where} holds absorbance, which is used as it is. For a scene of reflectance, give 10^-A.",
-        )
+def spectra_in(grid: Grid, stem: str, notes: list[str], layout: str | None = None) -> list[Spectrum]:
+    """Those without a heading are named after `stem`."""
+    numeric = np.flatnonzero(np.isfinite(grid.numbers).any(axis=1))
+    if not numeric.size:
+        raise NotASpectrum(f"{grid.where} holds no numbers. Give a table of wavelengths and values.")
+    totals = [
+        r for r, c in np.argwhere(grid.is_text) if r > numeric[0] and _TOTAL.fullmatch(grid.cells[r, c])
+    ]
+    notes += [f"The totals on line {grid.lines[row]} were left out." for row in totals]
+    grid = grid.without(totals)
+    grid, axis = _along_wavelengths(grid, layout) or _along_values(grid, layout)
+    if not (spectra := _columns(grid, axis, notes, layout)):
+        raise EcflowError(f"{grid.where} has wavelengths or band numbers, but no values beside them.")
+    if len(spectra) > 1 and not (layout or any(one.name for one in spectra)):
+        is_faint = len(spectra) == 2 and np.nanmedian(spectra[0].values) > 5 * np.nanmedian(spectra[1].values)
+        if is_faint or axis.column < 0:
+            doubt = "may be wavelengths or a spread. Head them, or give layout (--target-layout)"
+            note_and_warn(notes, f"{grid.where} was read as {len(spectra)} spectra, of which one {doubt}.")
     for number, spectrum in enumerate(spectra, 1):
-        spectrum.name = spectrum.name or (stem if len(spectra) == 1 else f"{stem} {number}")
+        if len(spectra) == 1 and re.match(r"(?:mean|average) (?:refl|rad)|$", spectrum.name, re.IGNORECASE):
+            spectrum.name = stem
+        spectrum.name = spectrum.name or f"{stem} {number}"
     return spectra
+
+
+def _ambiguous(grid: Grid, doubt: str, layouts: str) -> EcflowError:
+    return EcflowError(f"{grid.where} is ambiguous: {doubt}. Give layout (--target-layout) as {layouts}.")
+
+
+def _along_wavelengths(grid: Grid, layout: str | None) -> tuple[Grid, _Axis] | None:
+    """The grid with its wavelengths down a column, if it has any."""
+    views = {"columns": [grid], "long": [grid], "rows": [grid.transposed()], None: [grid, grid.transposed()]}
+    found = [(view, axis) for view in views.get(layout, []) if (axis := _main_axis(view, bool(layout)))]
+    found = [pair for pair in found if pair[1].is_plausible] or found
+    if len(found) == 2 and min(axis.rows.size for _, axis in found) > _FEW:
+        found = [pair for pair in found if WAVELENGTH.match(pair[1].heading)][:1]
+        if not found:
+            raise _ambiguous(grid, "a column or a row may hold its wavelengths", "columns or rows")
+    return max(found, key=lambda pair: pair[1].rows.size, default=None)
+
+
+def _main_axis(grid: Grid, is_told: bool) -> _Axis | None:
+    """The column that is headed as wavelengths, or else the first of numbers if they could be."""
+    counts = (grid.cells != "").sum(axis=0)
+    full = np.flatnonzero(counts * 2 > counts.max() * grid.turned)  # a title is no row of wavelengths
+    axes = [axis for column in full[:_COLUMNS_SEARCHED] if (axis := _axis_at(grid, int(column)))]
+    longest = max((axis.rows.size for axis in axes), default=0)
+    first = next((a for a in axes if a.rows.size * 2 > longest and not _counts_up(a.values)), None)
+    for axis in (axis for axis in axes if WAVELENGTH.match(axis.heading)):
+        # After wavelengths in nm, a name such as WL-1 is a spectrum's.
+        is_late = first and first.is_plausible and first.column < axis.column and _in_nm(first) > _in_nm(axis)
+        if not is_late and (axis.is_plausible or axis is axes[0] or is_surely_wavelength(axis.heading)):
+            return axis
+    if first is None or is_told:
+        return first
+    beside = np.isfinite(grid.numbers[first.rows, first.column + 1 :]).any(axis=0).sum()
+    by_chance = first.rows.size <= min(beside, _FEW) and (first.rows.size < 3 or not _in_nm(first))
+    if not first.is_plausible or not beside or by_chance or declared_quantity(first.heading):
+        return None
+    if 0.01 < np.max(first.values) <= 1.1 and not (first.units or first.heading.lower() in ("", "x", "band")):
+        kind = "rows" if grid.turned else "columns"
+        raise _ambiguous(
+            grid, f"{first.heading!r} may be wavelengths or a spectrum", f"{kind} or value-{kind}"
+        )
+    return first
+
+
+def _axis_at(grid: Grid, column: int) -> _Axis | None:
+    cells = grid.cells[:, column]
+    numbers, is_text, units = grid.numbers[:, column].copy(), grid.is_text[:, column].copy(), ""
+    for row in np.flatnonzero(is_text):  # such as 350 nm, or as a heading X350
+        if (found := _DECORATED.fullmatch(cells[row][:40])) and (grid.turned or found[2]):
+            numbers[row], is_text[row], units = float(found[1].replace(",", ".")), False, found[2] or units
+    bands = [row for row in np.flatnonzero(is_text) if _BAND_NUMBER.match(cells[row])]
+    if len(bands) > 1 and (centres := wavelengths_in_names(list(cells[bands]))) is not None:
+        numbers[bands], is_text[bands], units = centres, False, "nm"
+    rows = _longest_run(np.isfinite(numbers), is_text)
+    # RELAB and others put the number of rows above the first.
+    if rows.size > 3 and numbers[rows[0]] == rows.size - 1 and np.ptp(np.diff(numbers[rows[:3]])):
+        rows = rows[1:]
+    if rows.size < 2:
+        return None
+    heading, stated = headings.axis_heading(grid.cells[: rows[0]], column)
+    values = numbers[rows]
+    is_ordered = share_in_order(values) >= 0.95 and not _counts_up(values)
+    is_plausible = is_ordered and any(low <= values.min() and a <= values.max() <= b for low, a, b in _RANGES)
+    return _Axis(
+        column, rows, values, heading, units or stated, is_plausible or _stands_out(grid, rows, column)
+    )
+
+
+def _stands_out(grid: Grid, rows: np.ndarray, column: int) -> bool:
+    """Whether numbers, in any order, are as large as nm, and dwarf those after them."""
+    values, beside = (
+        part[np.isfinite(part)] for part in np.hsplit(grid.numbers[rows, column : column + 2], [1])
+    )
+    is_large = beside.size and values.size and values.min() >= max(100, 10 * np.median(np.abs(beside)))
+    return bool(is_large and np.unique(values).size > 0.9 * values.size)
 
 
 def _longest_run(is_number: np.ndarray, is_text: np.ndarray) -> np.ndarray:
@@ -105,334 +163,229 @@ def _counts_up(values: np.ndarray) -> bool:
     return values.size > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
-def _could_be_wavelengths(values: np.ndarray, others: np.ndarray) -> bool:
-    if values.size < 2 or _counts_up(values):
-        return False
-    low, high, steps = values.min(), values.max(), np.diff(values)
-    ordered = max(np.mean(steps > 0), np.mean(steps < 0))
-    if low >= 100 and high <= 250_000:
-        small_beside = others.size and np.median(np.abs(others)) < low / 10
-        return bool(ordered >= 0.95 or (small_beside and np.unique(values).size > 0.9 * values.size))
-    return bool(ordered >= 0.95 and ((low >= 0.1 and 0.4 <= high <= 250) or (low >= 1e-7 and high <= 3e-5)))
+def _in_nm(axis: _Axis) -> bool:
+    return bool(np.min(axis.values) >= 100)
 
 
-def _axis_at(grid: Grid, column: int) -> _Axis | None:
-    numbers, is_text, units = grid.numbers[:, column].copy(), grid.is_text[:, column].copy(), ""
-    for row in np.flatnonzero(is_text):  # such as 350 nm, or as a heading X350
-        if (found := _DECORATED.fullmatch(grid.cells[row, column][:40])) and (grid.turned or found[2]):
-            numbers[row], is_text[row], units = float(found[1].replace(",", ".")), False, found[2] or units
-    bands = [row for row in np.flatnonzero(is_text) if re.match(r"(?i)band[ _]?\d", grid.cells[row, column])]
-    if len(bands) > 1 and (centres := wavelengths_in_names(list(grid.cells[bands, column]))) is not None:
-        numbers[bands], is_text[bands], units = centres, False, "nm"
-    rows = _longest_run(np.isfinite(numbers), is_text)
-    rows = rows[1:] if _starts_with_count(numbers[rows]) else rows
+def _along_values(grid: Grid, layout: str | None) -> tuple[Grid, _Axis]:
+    """Without wavelengths, spectra run along headings that number the bands, or else along the longer side."""
+    is_number = np.isfinite(grid.numbers)
+    top = grid.cells[max(is_number.any(axis=1).argmax() - 1, 0)]
+    numbered = np.flatnonzero([bool(_BAND_NUMBER.fullmatch(cell)) for cell in top])
+    if numbered.size > _FEW and layout != "value-columns":
+        return grid.transposed(), _Axis(-1, numbered, numbered)
+    if "rows" in layout if layout else is_number.sum(axis=1).max() > is_number.sum(axis=0).max():
+        grid, is_number = grid.transposed(), is_number.T
+    fullest = int(is_number.sum(axis=0).argmax())
+    is_text = grid.is_text[:, fullest]
+    # A missing value keeps its place, since bands will be matched by position.
+    rows = _longest_run(~is_text & (is_number.any(axis=1) | (grid.cells[:, fullest] != "")), is_text)
     if rows.size < 2:
-        return None
-    headings = [cell for cell in grid.cells[: rows[0], column][-3:] if cell]
-    labelled = [index for index, cell in enumerate(headings) if WAVELENGTH.match(cell[:200])]
-    label = " ".join(headings[labelled[0] :] if labelled else [units])
-    if not wavelength_unit(label):
-        above = [" ".join(line[:4]) for line in grid.cells[: rows[0]][-200:]]
-        label = axis_units(headings, above) or label
-    beside = grid.numbers[rows, column + 1 : column + _COLUMNS_SEARCHED]
-    by_values = _could_be_wavelengths(numbers[rows], beside[np.isfinite(beside)])
-    return _Axis(
-        column,
-        rows,
-        numbers[rows],
-        label,
-        by_values,
-        bool(labelled),
-        " ".join(headings[labelled[0] if labelled else -1 :]),
-    )
+        raise NotASpectrum(f"{grid.where} holds no run of numbers. Give a table of wavelengths and values.")
+    for row in np.setdiff1d(np.flatnonzero(is_number[:, fullest] & (not grid.turned)), rows):
+        raise grid.not_a_number(rows[0] - 1 if row < rows[0] else rows[-1] + 1, fullest)
+    return grid, _Axis(-1, rows, rows)
 
 
-def _starts_with_count(values: np.ndarray) -> bool:
-    """RELAB and others put the number of rows above the first."""
-    if values.size < 4 or values[0] != values.size - 1:
-        return False
-    steps = np.diff(values)
-    return bool(
-        max(np.mean(steps[1:] > 0), np.mean(steps[1:] < 0)) > 0.9 and not np.isclose(steps[0], steps[1])
-    )
-
-
-def _first_axis(grid: Grid) -> _Axis | None:
-    """The column that is headed as wavelengths, or else the first of numbers if they could be."""
-    counts = (grid.cells != "").sum(axis=0)
-    full = np.flatnonzero(counts * 2 > counts.max() * grid.turned)  # a title is no row of wavelengths
-    axes = [axis for column in full[:_COLUMNS_SEARCHED] if (axis := _axis_at(grid, int(column)))]
-    labelled = [axis for axis in axes if axis.by_label]
-    # After an axis that has no heading, or is out of order, a name such as WL-1 is a spectrum's.
-    unheaded = next((axis for axis in axes if axis.by_values and axis.values.min() >= 100), None)
-    for axis in labelled:
-        is_sure = is_surely_wavelength(axis.heading)
-        if (
-            unheaded
-            and unheaded.column < axis.column
-            and not ((axis.by_values and is_sure) or axis.values.min() >= 100)
-        ):
-            continue
-        if is_sure or axis.by_values or axis is axes[0]:
-            return axis
-    longest = max((axis.rows.size for axis in axes), default=0)
-    axes = [axis for axis in axes if axis.rows.size * 2 > longest and not _counts_up(axis.values)]
-    if not axes or not axes[0].by_values:
-        return None
-    first = axes[0]
-    heading = " ".join(grid.cells[: first.rows[0], first.column][-1:])
-    beside = np.isfinite(grid.numbers[first.rows, first.column + 1 :]).any(axis=0).sum()
-    # A few numbers across a long table are in order as often as not.
-    by_chance = first.rows.size <= min(beside, _FEWEST_UNLABELLED) and (
-        first.rows.size < 3 or first.values.min() < 100
-    )
-    return first if beside and not by_chance and not declared_quantity(heading) else None
-
-
-def _against_wavelengths(grid: Grid, first: _Axis, where: object, notes: list[str]) -> list[Spectrum]:
-    _check_body(grid, first, where, notes)
-    names, labels = _headings(grid, first.rows[0], first.column)
-    axis, widths = first, None
-    axes = {c: again for c, name in enumerate(names) if (again := _further_axis(grid, first, c, name))}
-    levels = levels_beside(grid.numbers[first.rows], [first.column, *axes])
+def _columns(grid: Grid, first: _Axis, notes: list[str], layout: str | None) -> list[Spectrum]:
+    """The spectra, each on the last wavelengths to its left."""
+    names, labels = _headings(grid, first.rows[0], max(first.column, 0))
+    further, key = {}, None
+    if first.column >= 0:
+        _check_rows(grid, first, notes)
+        headings.check_axis_unit(first.heading, first.units, labels[first.column + 1 :], grid.where)
+        others = range(first.column + 1, len(names))
+        further = {
+            column: axis for column in others if (axis := _further(grid, first, column, names[column]))
+        }
+        key = _long_key(grid, first, names, layout) if layout in (None, "long") else None
+    levels = headings.levels_beside(grid.numbers[first.rows], [first.column, *further])
     has_ratio = any(declared_quantity(name) == "reflectance" for name in names)
+    axis, widths = first, None
     spectra: list[Spectrum] = []
-    left_out: list[str] = []
-    for column, name in enumerate(names):
-        values = grid.numbers[axis.rows, column]
-        if column == first.column:
+    for column, (name, label) in enumerate(zip(names, labels, strict=True)):
+        values, is_text = grid.numbers[axis.rows, column], grid.is_text[axis.rows, column]
+        count = np.isfinite(values).sum()
+        if column in further and not _are_same(further[column], axis):
+            if not spectra or column + 1 in (len(names), *further):
+                raise EcflowError(
+                    f"{grid.where} is ambiguous: {name!r} holds other wavelengths than {axis.heading!r}. Keep one "
+                    "column of them, or put each to the left of its own spectra."
+                )
+            axis = further[column]
+        elif column in (first.column, key, *further):
             continue
-        if column in axes:
-            # The same wavelengths in another unit add nothing.
-            axis = axes[column] if spectra and not np.array_equal(axes[column].values, axis.values) else axis
-        elif is_width(name):
+        elif headings.is_width(name):
             widths = values
-        elif not (
-            (column < first.column and (not name or (values.size > 1 and (np.diff(values) == 1).all())))
-            or is_ancillary(name, values, levels[column])
-            or (
-                has_ratio
-                and is_raw_scan(name)
-                and ("count" in labels[column].lower() or (values > 200).any())
-            )
-        ) and _holds_values(grid, axis.rows, column, where):
-            spectra.append(_spectrum(grid, axis.rows, column, name, labels[column]))
-            spectra[-1].wavelengths, spectra[-1].wavelength_units = axis.values, axis.label
-        elif name or (grid.cells[axis.rows, column] != "").any():
-            left_out.append(_left_out(grid, axis.rows, column, name))
-    for spectrum in spectra:
-        spectrum.fwhm = widths if spectrum.wavelengths is first.values else None
-    if long := LongTable.of(grid, first.rows, first.column, first.values, names):
-        return long.split(spectra, where)
-    notes += left_out
-    return spectra
+        elif (
+            (column < first.column and (not name or (np.diff(values) == 1).all()))
+            or (first.column < 0 and len(names) > 1 and _counts_up(values))
+            or headings.is_ancillary(name, values, levels[column])
+            or (has_ratio and headings.is_beside_reflectance(name, label, values))
+            or count < max(is_text.sum(), 1 + (values.size > 2))
+        ):
+            which = f"{'row' if grid.turned else 'column'} {name or int(grid.columns[column])!r}"
+            notes.append(f"The {which} is not a spectrum.")
+        elif is_text.any():
+            raise grid.not_a_number(axis.rows[is_text][0], column)
+        else:
+            is_divided = any(cell.endswith("%") for cell in grid.cells[axis.rows[:20], column])
+            own = "" if _ONLY_UNITS.fullmatch(name[:80]) else name
+            stated = headings.quantity_of(label), 1 if is_divided else stated_scale(label)
+            centres = axis.values if axis.column >= 0 else None
+            spectra.append(Spectrum(own, values, centres, axis.units, None, *stated, scale_may_be_stale=True))
+    if key is not None:
+        return _split(spectra, _filled_onward(grid.cells[first.rows, key]), first.values, grid)
+    return [replace(one, fwhm=widths) if one.wavelengths is first.values else one for one in spectra]
 
 
-def _further_axis(grid: Grid, first: _Axis, column: int, name: str) -> _Axis | None:
-    """Wavelengths for the columns that follow. Under an abbreviation, they must be like the first."""
+def _further(grid: Grid, first: _Axis, column: int, name: str) -> _Axis | None:
+    """More wavelengths: the same again, or others that a heading or the small values after them show."""
     repeats = np.array_equal(grid.numbers[first.rows, column], first.values)
-    if column <= first.column or not (repeats or WAVELENGTH.match(name[:200])):
+    is_suspect = repeats or WAVELENGTH.match(name[:200]) or _stands_out(grid, first.rows, column)
+    if not is_suspect or not (axis := _axis_at(grid, column)):
         return None
-    if (axis := _axis_at(grid, column)) is None or repeats:
-        return axis
-    ours, theirs = (to_nanometres(one.values, None, one.label, [])[0] for one in (axis, first))
-    if (
-        ours is not None
-        and theirs is not None
-        and ours.size == theirs.size
-        and np.allclose(ours, theirs, 1e-3)
-    ):
-        return axis
-    stems = {re.sub(r"[\W\d_]", "", one.heading.lower()) for one in (axis, first)}
     is_like = (
         is_surely_wavelength(name)
-        or len(stems) == 1
-        or (axis.values.min() >= 100 and first.values.min() >= 100)
+        or _letters(axis.heading) == _letters(first.heading)
+        or (WAVELENGTH.match(name[:200]) and _in_nm(axis))
     )
-    return axis if axis.by_values and is_like else None
+    is_ordered = axis.is_plausible and (name or share_in_order(axis.values) >= 0.95)
+    return axis if repeats or (is_like and is_ordered) or _are_same(axis, first) else None
 
 
-def _left_out(grid: Grid, rows: np.ndarray, column: int, name: str) -> str:
-    which = f"The {'row' if grid.turned else 'column'} {repr(name) if name else grid.columns[column]}"
-    is_empty = not (np.isfinite(grid.numbers[rows, column]) | grid.is_text[rows, column]).any()
-    return f"{which} has no values, and was left out." if is_empty else f"{which} is not a spectrum."
+def _letters(text: str) -> str:
+    return re.sub(r"[\W\d_]", "", text.lower())
 
 
-def _check_body(grid: Grid, axis: _Axis, where: object, notes: list[str]) -> None:
+def _are_same(one: _Axis, other: _Axis) -> bool:
+    ours, theirs = (to_nanometres(axis.values, None, axis.units, [])[0] for axis in (one, other))
+    if ours is None or theirs is None or ours.size != theirs.size:
+        return False
+    return np.allclose(ours, theirs, 1e-3 * (one.units != other.units))
+
+
+def _check_rows(grid: Grid, axis: _Axis, notes: list[str]) -> None:
     """Refuse rows of values that would otherwise be dropped, or shifted, without a word."""
     counts = np.isfinite(grid.numbers).sum(axis=1)
-    usual = np.median(counts[axis.rows])
-    outside = np.setdiff1d(np.flatnonzero(np.isfinite(grid.numbers[:, axis.column])), axis.rows)
-    if outside.size:
-        notes.append(
-            f"The number at {grid.place(outside[0], axis.column)} is no wavelength, and was left out."
-        )
-        outside = outside[outside != axis.rows[0] - 1]
-    if (strays := outside[counts[outside] >= max(usual, 2)]).size and not grid.turned:
-        text = np.flatnonzero(grid.is_text[:, axis.column])
-        row = text[text < axis.rows[0]][-1] if strays[0] < axis.rows[0] else text[text > axis.rows[-1]][0]
-        raise _not_a_number(grid, row, axis.column, where)
-    if grid.turned and outside.size > 1:
-        text = np.flatnonzero(grid.is_text[:, axis.column])
-        between = text[(text > min(outside[0], axis.rows[0])) & (text < max(outside[-1], axis.rows[-1]))]
-        if between.size:
-            raise _not_a_number(grid, between[0], axis.column, where)
+    usual, column = np.median(counts[axis.rows]), axis.column
     before, after = axis.rows[0] - 1, axis.rows[-1] + 1
-    ends = [row for row in (before, after) if 0 <= row < len(counts) and counts[row] >= max(usual - 1, 1)]
-    for row in ends:
-        if grid.is_text[row, axis.column] and _MISTYPED.fullmatch(grid.cells[row, axis.column]):
-            raise _not_a_number(grid, row, axis.column, where)
-        if (
-            grid.is_text[row, axis.column]
-            and counts[row]
-            and not WAVELENGTH.match(grid.cells[row, axis.column])
-        ):
-            notes.append(
-                f"The numbers beside {grid.cells[row, axis.column][:40]!r} are no part of the spectra."
-            )
-    ends = [row for row in ends if not np.isfinite(grid.numbers[row, axis.column])]
-    # Above the values, numbers with nothing in the corner may be headings.
-    ends = [row for row in ends if row == after or (row and (grid.turned or axis.by_label))]
-    inside = np.setdiff1d([*range(before + 1, after), *ends], axis.rows)
-    if (unplaced := inside[(counts[inside] > 0) & ~grid.is_text[inside, axis.column]]).size:
-        raise EcflowError(
-            f"In {where}, {grid.place(unplaced[0], axis.column)} has no wavelength. Fill it in."
-        )
-    small = (axis.values > 0) & (axis.values < 30)
-    if small.any() and (axis.values > 300).any() and not ((axis.values >= 30) & (axis.values <= 100)).any():
-        row = axis.rows[small][0]
-        raise EcflowError(
-            f"In {where}, the wavelength {grid.cells[row, axis.column]!r} at {grid.place(row, axis.column)} is "
-            "ambiguous among others in nm. Use one unit, and no thousands separator."
-        )
-    filled = np.isfinite(grid.numbers[axis.rows]).mean(axis=0)
-    headed = (grid.cells[: axis.rows[0]] != "").any(axis=0)
-    if (sparse := np.flatnonzero((filled > 0) & (filled < 0.25) & ~headed)).size and not grid.turned:
-        row = axis.rows[np.isfinite(grid.numbers[axis.rows, sparse[0]])][0]
-        raise EcflowError(
-            f"In {where}, {grid.place(row, sparse[0])} lies beyond the table's other rows, which is ambiguous. "
-            "Look for a stray separator or a decimal comma on that line."
-        )
-
-
-def _not_a_number(grid: Grid, row: int, column: int, where: object) -> EcflowError:
-    return EcflowError(
-        f"In {where}, {grid.cells[row, column][:40]!r} at {grid.place(row, column)} is not a number. Correct it, "
-        "leave the cell empty for a missing value, and keep to one table a file."
+    is_headed = bool(WAVELENGTH.match(axis.heading))
+    notes += [f"The numbers from {grid.place(before + 1, column)} on were taken as wavelengths."] * (
+        not is_headed
     )
-
-
-def _holds_values(grid: Grid, rows: np.ndarray, column: int, where: object) -> bool:
-    text, count = grid.is_text[rows, column], np.isfinite(grid.numbers[rows, column]).sum()
-    if text.any() and count >= text.sum():
-        raise _not_a_number(grid, rows[text][0], column, where)
-    return bool(count) and not text.any() and (count > 1 or rows.size < 3)
+    for row in np.setdiff1d(np.flatnonzero(counts), axis.rows):
+        is_next = row in (before, after) and counts[row] >= max(usual - 1, 1)
+        # Whole numbers with nothing in the corner may be headings.
+        may_head = (
+            row == before
+            and not (row and (grid.turned or is_headed))
+            and not np.nansum(grid.numbers[row] % 1)
+        )
+        if np.isfinite(grid.numbers[row, column]):
+            if row != before and counts[row] >= max(usual, 2):
+                raise grid.not_a_number(before if row < before else after, column)
+        elif grid.is_text[row, column]:
+            if is_next and _MISTYPED.fullmatch(grid.cells[row, column]):
+                raise grid.not_a_number(row, column)
+        elif before < row < after or (is_next and not may_head):
+            raise EcflowError(f"In {grid.where}, {grid.place(row, column)} has no wavelength. Fill it in.")
+        if row >= after or np.isfinite(grid.numbers[row, column]):
+            notes.append(f"The numbers at {grid.place(row, column)} are no part of the spectra.")
+    is_number = np.isfinite(grid.numbers[axis.rows])
+    is_sparse = (is_number.mean(axis=0) < 0.25) & (grid.cells[: before + 1] == "").all(axis=0)
+    is_stray = is_number & is_sparse & (not grid.turned)
+    if np.max(axis.values) > 300 and not ((axis.values >= 30) & (axis.values <= 100)).any():
+        is_stray[:, column] = (axis.values > 0) & (axis.values < 30)
+    for row, stray in np.argwhere(is_stray)[:1]:
+        raise EcflowError(
+            f"In {grid.where}, {grid.cells[axis.rows[row], stray]!r} at {grid.place(axis.rows[row], stray)} is "
+            "ambiguous among the other rows. Look for a stray separator, a decimal comma or another unit."
+        )
 
 
 def _headings(grid: Grid, start: int, key_column: int) -> tuple[list[str], list[str]]:
     """Each column's name, and all that the rows above the values say of its units."""
-    above, width = grid.cells[:start], grid.cells.shape[1]
+    above = grid.cells[:start]
     has_values = np.isfinite(grid.numbers[start:]).any(axis=0)
     has_values[key_column] &= has_values.sum() == 1
-    keys = [str(cell)[:200] for cell in above[:, key_column]]
-    full = [row for row in range(start) if has_values.any() and (above[row, has_values] != "").mean() >= 0.5]
-    of_units = [
-        row
-        for row in full
-        if (
-            _UNITS_KEY.fullmatch(keys[row])
-            or (row == start - 1 and (not keys[row] or wavelength_unit(keys[row])))
-        )
-        and (_UNITS_KEY.fullmatch(keys[row]) or all(_ONLY_UNITS.fullmatch(cell[:80]) for cell in above[row]))
-    ]
-    candidates = [row for row in full if row not in of_units]
+    keys = [cell[:200] for cell in above[:, key_column]]
+    of_units = [row for row in range(start) if _UNITS_KEY.fullmatch(keys[row])]
+    is_bare = start and (not keys[-1] or wavelength_unit(keys[-1]))
+    of_units += [start - 1] * bool(is_bare and all(_ONLY_UNITS.fullmatch(cell[:80]) for cell in above[-1]))
+    others = [row for row in range(start) if row not in of_units]
 
     def rank(row: int) -> tuple[bool, ...]:
-        cells = above[row, has_values]
-        distinct, textual = len(set(cells)) == len(cells), bool(grid.is_text[row, has_values].all())
-        named = is_name(keys[row], ":")
-        if not grid.turned:
-            heads = bool(WAVELENGTH.match(keys[row]) or (row == start - 1 and textual and not keys[row]))
-            return heads and distinct, named and textual, named, row == start - 1 and distinct, distinct
-        names_species = bool(re.search("name|species", keys[row], re.I))
-        return named and textual, named, distinct and textual, names_species, textual
+        is_distinct = len(set(above[row, has_values])) == has_values.sum()
+        is_text, is_named = grid.is_text[row, has_values].all(), is_name(keys[row], ":")
+        heads_axis = bool(WAVELENGTH.match(keys[row]) or not keys[row]) and is_distinct and not grid.turned
+        is_species = bool(re.search("name|species", keys[row], re.IGNORECASE))
+        return heads_axis, is_named and is_text, is_named, is_distinct and is_text, is_species, is_text
 
-    chosen = max(candidates if grid.turned else candidates[::-1], key=rank, default=None)
-    names = [" ".join(cell.split()) for cell in above[chosen]] if chosen is not None else [""] * width
-    adjacent = chosen is not None and all(row in of_units for row in range(chosen + 1, start))
-    heads_wavelengths = chosen is not None and (WAVELENGTH.match(keys[chosen]) or is_name(keys[chosen], ":"))
-    if start and not (grid.turned or adjacent or heads_wavelengths):
-        # Just above the values is a title or a partial heading, so any fuller row further up is metadata.
-        partial = (above[-1] != "").sum() > 1 or WAVELENGTH.match(keys[-1])
-        names = list(above[-1]) if partial and start - 1 not in of_units else [""] * width
+    # Above columns, any other row than the last is metadata, unless its first cell says otherwise.
+    full = [row for row in others if 2 * (above[row, has_values] != "").sum() >= has_values.sum()]
+    keyed = [row for row in full if WAVELENGTH.match(keys[row]) or is_name(keys[row], ":")]
+    chosen = max(full if grid.turned else others[-1:] + keyed[::-1], key=rank, default=None)
+    names = own = [""] * len(has_values) if chosen is None else [" ".join(c.split()) for c in above[chosen]]
+    stacked = [row for row in range(start) if grid.is_text[row, has_values].any()][-2:]
+    if not grid.turned and len(stacked) == 2 and len({*np.array(own)[has_values]}) < has_values.sum():
+        # Each material may stand over its own columns, such as mean and std.
+        pairs = list(zip(_filled_onward(above[stacked[0]]), above[stacked[1]], strict=True))
+        theirs = [pair for pair in compress(pairs, has_values) if not is_surely_wavelength(pair[1])]
+        materials, kinds = ({pair[part] for pair in theirs} for part in (0, 1))
+        if len(set(theirs)) == len(theirs) and len(materials) > 1:
+            own = list(above[stacked[1]])
+            names = [f"{a} {b * (len(kinds) > 1)}".strip() if (a, b) in theirs else b for a, b in pairs]
     stated = [found[1] for cell in above[:, 0] if (found := _UNITS_KEY.fullmatch(cell[:200])) and found[1]]
-    own = names
-    if not grid.turned and len({*np.array(names)[has_values]}) < has_values.sum():
-        names, own = _two_rows_of_headings(grid, start, has_values) or (names, names)
-    labels = [" | ".join([own[column], *above[of_units, column], *stated]) for column in range(width)]
-    return names, labels
+    return names, [" | ".join([own[column], *above[of_units, column], *stated]) for column in range(len(own))]
 
 
-def _two_rows_of_headings(
-    grid: Grid, start: int, has_values: np.ndarray
-) -> tuple[list[str], list[str]] | None:
-    """Where each material stands over its columns, such as mean and std: their names, and their own headings."""
-    rows = [row for row in range(start) if grid.is_text[row, has_values].any()][-2:]
-    if len(rows) < 2:
-        return None
-    materials, lower = filled_onward(grid.cells[rows[0]]), grid.cells[rows[1]]
-    pairs = list(zip(materials, lower, strict=True))
-    is_spectrum = has_values & [not is_surely_wavelength(own) for own in lower]
-    theirs = list(itertools.compress(pairs, is_spectrum))
-    if len(set(theirs)) < len(theirs) or len({material for material, _ in theirs}) < 2:
-        return None
-    differ = len({own for _, own in theirs}) > 1
-    names = [
-        own if is_surely_wavelength(own) else f"{material} {own * differ}".strip() for material, own in pairs
-    ]
-    return names, list(lower)
+def _filled_onward(cells: np.ndarray) -> np.ndarray:
+    """Each empty cell takes the last text before it, as merged cells show it."""
+    return cells[np.maximum.accumulate(np.where(cells != "", np.arange(cells.size), 0))]
 
 
-def _spectrum(grid: Grid, rows: np.ndarray, column: int, name: str, label: str) -> Spectrum:
-    already_divided = any(cell.endswith("%") for cell in grid.cells[rows[:20], column])
-    return Spectrum(
-        "" if _ONLY_UNITS.fullmatch(name[:80]) else name,
-        grid.numbers[rows, column],
-        quantity=declared_quantity(label),
-        scale=1 if already_divided else stated_scale(label),
-        scale_may_be_stale=True,
-    )
-
-
-def _without_wavelengths(grid: Grid, where: object, notes: list[str]) -> list[Spectrum]:
-    """Bare values: each spectrum runs along the table's longer side."""
-    is_number = np.isfinite(grid.numbers)
-    if is_number.sum(axis=1).max() > is_number.sum(axis=0).max():
-        grid, is_number = grid.transposed(), is_number.T
-    fullest = int(is_number.sum(axis=0).argmax())
-    run = _longest_run(is_number[:, fullest], grid.is_text[:, fullest])
-    if run.size < 2:
-        raise NotASpectrum(f"{where} holds no run of numbers. Give a table of wavelengths and values.")
-    if run.size < is_number[:, fullest].sum() and not grid.turned:
-        text = np.flatnonzero(grid.is_text[:, fullest])
-        raise _not_a_number(grid, text[text > np.flatnonzero(is_number[:, fullest])[0]][0], fullest, where)
-    # A missing value keeps its place, since bands will be matched by position.
-    stretch = np.cumsum(grid.is_text[:, fullest])
-    has_cell = is_number.any(axis=1) | (grid.cells[:, fullest] != "")
-    rows = np.flatnonzero((stretch == stretch[run[0]]) & ~grid.is_text[:, fullest] & has_cell)
-    names, labels = _headings(grid, rows[0], fullest if grid.cells.shape[1] == 1 else 0)
-    spectra, levels = [], levels_beside(grid.numbers[rows], [])
+def _long_key(grid: Grid, axis: _Axis, names: list[str], layout: str | None) -> int | None:
+    """The column that says whose each row is, if the wavelengths are those of several spectra."""
+    keys = {}
     for column, name in enumerate(names):
-        values = grid.numbers[rows, column]
-        index = grid.cells.shape[1] > 1 and (_counts_up(values) or is_ancillary(name, values, levels[column]))
-        if not index and _holds_values(grid, rows, column, where):
-            spectra.append(_spectrum(grid, rows, column, name, labels[column]))
-        else:
-            notes.append(_left_out(grid, rows, column, name))
-    if len(spectra) > 1 and not any(names):
-        note_and_warn(
-            notes,
-            f"{where} has no headings and no wavelengths that could be recognised, so it was read as "
-            f"{len(spectra)} spectra of {rows.size} bands. If the first holds wavelengths, head it 'wavelength'.",
-        )
-    return spectra
+        cells, is_text = grid.cells[axis.rows, column], grid.is_text[axis.rows, column].any()
+        # On the right, a column that is headed "sample" or "target" may hold a spectrum.
+        is_named = is_name(name) and bool(column < axis.column or re.search("name|id|label", name, re.I))
+        count = len({*cells} - {""}) if column != axis.column and (is_text or is_named or layout) else 0
+        if 1 < count <= cells.size / 2 and not headings.are_detectors(cells):
+            keys[column] = is_named, is_text, column < axis.column, count
+    key = max(keys, key=keys.__getitem__, default=None)
+    # The detectors of one instrument overlap too, but not by so much.
+    starts_again = np.abs(np.diff(axis.values)).sum() > 1.5 * np.ptp(axis.values)
+    repeats = np.unique(axis.values).size < 0.6 * axis.rows.size or (
+        starts_again and share_in_order(axis.values) >= 0.9
+    )
+    if key is not None and (layout or repeats or keys[key][0]):
+        return key
+    if layout or repeats or (key is not None and key < axis.column):
+        raise _ambiguous(grid, _SEVERAL, _LONG_OR_NOT)
+    return None
+
+
+def _split(columns: list[Spectrum], names: np.ndarray, centres: np.ndarray, grid: Grid) -> list[Spectrum]:
+    """A long table's spectra. Names that differ only in their case and spacing are one."""
+    folded = pd.Series(names).str.casefold().str.replace(r"[\s_]+", " ", regex=True)
+    if len(columns) != 1 or len(set(zip(folded, centres, strict=True))) < 0.9 * names.size:
+        raise _ambiguous(grid, _SEVERAL, _LONG_OR_NOT)
+    members = folded.groupby(folded).indices
+    counts = folded.value_counts()
+    for name in counts.index[-20:]:
+        # A misspelt name takes a few rows away from another, which it is like in more than a number.
+        rows = members[name]
+        longer = [other for other in counts.index[counts > len(rows)] if _letters(other) != _letters(name)]
+        like = difflib.get_close_matches(name, longer, 1, 0.8)
+        if len(rows) < 2 or (like and not np.isin(centres[rows], centres[members[like[0]]]).any()):
+            raise EcflowError(
+                f"In {grid.where}, only {len(rows)} of the rows have the name {names[rows[0]]!r}. Correct its "
+                "spelling, or give it a name that is unlike the others."
+            )
+    return [
+        replace(columns[0], name=names[rows[0]], values=columns[0].values[rows], wavelengths=centres[rows])
+        for rows in sorted(members.values(), key=min)
+    ]

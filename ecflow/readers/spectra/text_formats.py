@@ -5,12 +5,13 @@ import re
 
 import numpy as np
 
-from ecflow.errors import EcflowError, note_and_warn
+from ecflow.errors import EcflowError
+from ecflow.model.decoding.headings import quantity_of
 from ecflow.model.spellings import attribute, declared_quantity, stated_scale, wavelength_unit
+from ecflow.readers.cells import Grid, parse_lines, read_lines
 from ecflow.readers.file import File
 from ecflow.readers.protocol import NotASpectrum
-from ecflow.readers.spectra import FileSpectra, Spectrum
-from ecflow.readers.spectra.cells import Grid, parse_lines, read_lines
+from ecflow.readers.spectra import FileSpectra, Spectrum, is_gap
 
 _SPLIB_TITLE = re.compile(r'[\s"]*(?:splib0\d|s0\d)\w* +Record=\d+:(.*)', re.IGNORECASE)
 _DESCRIBES_BANDS = re.compile(r"wavelengths?\b|wavenumbers?\b|bandpass|resolution", re.IGNORECASE)
@@ -35,7 +36,7 @@ def read_ecostress(file: File, lines: list[str]) -> FileSpectra | None:
         values[:, 1],
         values[:, 0],
         fields["x units"],
-        quantity=declared_quantity(fields["y units"]),
+        quantity=quantity_of(fields["y units"]),
         scale=stated_scale(fields["y units"]),
     )
     return FileSpectra("ECOSTRESS", [spectrum])
@@ -60,6 +61,32 @@ def read_envi_plot(file: File, lines: list[str]) -> FileSpectra | None:
         for name, column in zip(names, values.T[1:], strict=True)
     ]
     return FileSpectra("ENVI plot", spectra)
+
+
+def read_envi_regions(file: File, lines: list[str]) -> FileSpectra | None:
+    """ENVI's export of regions of interest has a row for each pixel. Each region's mean is a target."""
+    remarks = [line for line in lines if line.startswith(";")]
+    names, counts = (
+        re.findall(rf"(?im)^; *ROI {key}: *(.*?)[ ,]*$", "\n".join(remarks)) for key in ("name", "npts")
+    )
+    if not names:
+        return None
+    pixels = numeric_body(
+        parse_lines(["" if line.startswith(";") else line for line in lines], file), file, fewest=1
+    )
+    bands = max(len(re.findall(r"\bB\d+\b", line)) for line in remarks)
+    sizes = [int(count) for count in counts if count.isdecimal()]
+    if not bands or len(sizes) != len(names) or sum(sizes) != len(pixels):
+        raise EcflowError(
+            f"{file} is ENVI's export of ROIs, but lacks pixels or their bands. Export it again."
+        )
+    regions = np.split(np.where(is_gap(pixels), np.nan, pixels)[:, -bands:], np.cumsum(sizes)[:-1])
+    spectra = [
+        Spectrum(name, np.nanmean(own, axis=0)) for name, own in zip(names, regions, strict=True) if own.size
+    ]
+    return FileSpectra(
+        "ENVI regions of interest", spectra, ["Each spectrum is the mean of a region's pixels."]
+    )
 
 
 def read_splib(file: File, lines: list[str], find_wavelengths: bool = True) -> FileSpectra | None:
@@ -186,13 +213,13 @@ def read_jcamp(file: File, lines: list[str]) -> FileSpectra | None:
         records = (record.partition("=") for record in re.split(r"(?m)^[ \t]*##", block))
         fields = {re.sub(r"[\s_/-]", "", key).upper(): value.strip() for key, _, value in records}
         if "XYDATA" in fields or "XYPOINTS" in fields:
-            library.spectra.append(_jcamp_spectrum(fields, file, library.notes))
+            library.spectra.append(_jcamp_spectrum(fields, file))
     if not library.spectra:
         raise EcflowError(f"{file} is JCAMP-DX without a whole spectrum. Export the spectrum as CSV.")
     return library
 
 
-def _jcamp_spectrum(fields: dict[str, str], file: File, notes: list[str]) -> Spectrum:
+def _jcamp_spectrum(fields: dict[str, str], file: File) -> Spectrum:
     form, _, body = (fields.get("XYDATA") or fields["XYPOINTS"]).partition("\n")
     if _JCAMP_NUMBER.sub("", body).strip(" \t\n,;"):
         raise EcflowError(
@@ -211,12 +238,7 @@ def _jcamp_spectrum(fields: dict[str, str], file: File, notes: list[str]) -> Spe
         raise EcflowError(
             f"{file} is JCAMP-DX with {values.size} values, but its header says {fields['NPOINTS']}. Fetch it again."
         )
-    quantity = declared_quantity(measured := fields.get("YUNITS", ""))
-    if quantity is None:
-        note_and_warn(
-            notes,
-            f"{file.name} holds {measured.lower()[:40] or 'values of no stated kind'}, not reflectance.",
-        )
+    quantity = quantity_of(fields.get("YUNITS", ""))
     name = " ".join(fields.get("TITLE", "").split()) or file.stem
     return Spectrum(name, values * float(fields.get("YFACTOR", 1)), axis, units, quantity=quantity)
 
@@ -262,11 +284,11 @@ def fields_of(lines: list[str]) -> dict[str, str]:
     return {" ".join(key.lower().split()): value.strip(' \t",;') for key, colon, value in pairs if colon}
 
 
-def numeric_body(grid: Grid, file: File, columns: int | None = None) -> np.ndarray:
+def numeric_body(grid: Grid, file: File, columns: int | None = None, fewest: int = 2) -> np.ndarray:
     """The rows of numbers, between any headings and any closing remarks. Text among them is an error."""
     is_number = np.isfinite(grid.numbers)
     rows = np.flatnonzero(is_number[:, 0]) if is_number.size else np.empty(0, int)
-    if len(rows) < 2:
+    if len(rows) < fewest:
         raise EcflowError(f"{file} has a header but no values. The copy may be incomplete: fetch it again.")
     used = np.flatnonzero(is_number[rows].any(axis=0))
     body = slice(rows[0], rows[-1] + 1)
@@ -274,8 +296,7 @@ def numeric_body(grid: Grid, file: File, columns: int | None = None) -> np.ndarr
         text = np.flatnonzero(grid.is_text[:, 0])
         body = slice(max(text[text < rows[0]], default=-1) + 1, min(text[text > rows[-1]], default=None))
     for row, column in np.argwhere(grid.is_text[body][:, used])[:1]:
-        cell, place = grid.cells[body][row, used[column]], grid.place(row + body.start, used[column])
-        raise EcflowError(f"In {file}, {cell[:40]!r} at {place} is not a number. Correct it.")
+        raise grid.not_a_number(row + body.start, used[column])
     if columns is not None and used.size != columns:
         raise EcflowError(f"{file} has {used.size} columns of numbers, but its format has {columns}.")
     return grid.numbers[body][:, used]
