@@ -105,6 +105,13 @@ def _users_frame() -> FrameType:
     return next(users, own[-1])
 
 
+def causes(error: BaseException | None) -> Iterator[BaseException]:
+    """An error, and all that it was raised from."""
+    while error is not None:
+        yield error
+        error = error.exceptions[0] if isinstance(error, BaseExceptionGroup) else error.__cause__
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known names, with a space before it; empty if none is near."""
     by_lower = {candidate.lower(): candidate for candidate in known}

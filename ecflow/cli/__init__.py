@@ -14,7 +14,8 @@ from ecflow.cli import commands
 from ecflow.cli.flags import with_each_target_flagged, with_option_flags
 from ecflow.cli.messages import plain_warnings
 from ecflow.errors import EcflowError
-from ecflow.storage.locations import redact
+from ecflow.storage.disk import is_out_of_space, no_space_message
+from ecflow.storage.locations import redact_message
 from ecflow.version import __version__
 
 BAD_INPUT = 2
@@ -58,7 +59,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except (EcflowError, OSError) as error:
             if os.environ.get("ECFLOW_TRACEBACK"):
                 raise
-            print(f"error: {redact(str(error))}", file=sys.stderr)
+            message = no_space_message(error) if is_out_of_space(error) else str(error)
+            print(f"error: {redact_message(message)}", file=sys.stderr)
             sys.exit(BAD_INPUT)
 
 

@@ -39,7 +39,7 @@ def stage(arrays: Sequence[da.Array | np.ndarray], folder: Path) -> list[Staged 
     for array in arrays:
         if isinstance(array, da.Array):
             file = Staged(str(folder / f"array-{len(staged)}"), array.shape, array.dtype)
-            _reserve(file.path, int(array.nbytes))
+            reserve(file.path, int(array.nbytes))
             lazy.append((array, file))
         staged.append(file if isinstance(array, da.Array) else array)
     if not lazy:
@@ -53,8 +53,8 @@ def stage(arrays: Sequence[da.Array | np.ndarray], folder: Path) -> list[Staged 
     return staged
 
 
-def _reserve(path: str, size: int) -> None:
-    """A full disk is an OSError here, where under a memory map it would kill the process."""
+def reserve(path: str | Path, size: int) -> None:
+    """A full disk is an OSError here, where under a memory map it would kill the process, and GDAL hides it."""
     zeros = bytes(min(size, 2**24))
     with open(path, "wb") as file:
         for start in range(0, size, len(zeros)):

@@ -18,7 +18,7 @@ from fsspec import AbstractFileSystem
 from ecflow.errors import AccessRefused, EcflowError, suggest
 from ecflow.readers.remote import LocalCopy, Range, RemoteSession, ScratchLost, SessionClosed
 from ecflow.storage.credentials import is_on, without_credentials
-from ecflow.storage.locations import Location, PathOrUrl, StorageOptions, filesystem, is_web, redact
+from ecflow.storage.locations import Location, PathOrUrl, StorageOptions, filesystem, is_web, redact_message
 from ecflow.storage.temporary_keys import forget_keys
 
 if TYPE_CHECKING:
@@ -355,7 +355,7 @@ def is_passing(error: BaseException) -> bool:
 
 def as_refusal(error: BaseException, where: Location) -> AccessRefused | None:
     """What a storage library raises for wanting or lapsed credentials, in our words."""
-    reason = redact(str(error))[:300].rstrip(". ") or type(error).__name__
+    reason = redact_message(str(error))[:300].rstrip(". ") or type(error).__name__
     # S3's answer to a HEAD has no text, and lapsed keys get a bare 400.
     is_lapsed = re.search(r"[Ee]xpired|InvalidToken|token is malformed|\] Bad Request$", reason) is not None
     is_certain = "Credential" in type(error).__name__ or (is_lapsed and isinstance(error, OSError))
@@ -376,7 +376,7 @@ def reading(file: File, kind: str | None = None) -> Iterator[None]:
     except (EcflowError, SessionClosed):
         raise
     except Exception as error:
-        reason = redact(str(error))[:300].rstrip(". ") or type(error).__name__
+        reason = redact_message(str(error))[:300].rstrip(". ") or type(error).__name__
         if is_passing(error):
             if isinstance(error, OSError) and str(file) in str(error):
                 raise

@@ -98,9 +98,11 @@ def write_dataset(
 
     with fenced(work.folder, confirm) as fence:
         try:
-            present = job.reopen(work, fence) if resume and job.is_of(left) else job.begin(work, fence, left)
             if work is not store:
                 fence.add({REPLACES: b"This store is about to replace another.\n"})
+            elif REPLACES in store.folder.names():  # the user has made a leftover their own
+                fence.remove([REPLACES])
+            present = job.reopen(work, fence) if resume and job.is_of(left) else job.begin(work, fence, left)
             job.finish(work, fence, present)
             if migrates and not agrees(store, found, work):
                 work.discard(fence)
@@ -165,7 +167,7 @@ class _StoreJob:
         """Empty the store. It gets its fingerprint only then, so that nothing older is ever resumed with it."""
         if found:
             store.unseal(fence, {KIND: self.kind}, self.root)
-        store.clear(fence, self.root)
+        store.clear(fence, self.root, REPLACES)
         store.unseal(fence, self.state | {RELEASE: __version__}, self.root)
         return {}
 
@@ -222,9 +224,9 @@ def _with_seal(name: str, content: bytes, seal: int) -> bytes:
 
 def _tidy(store: Store, attrs: Attributes) -> None:
     """Delete what a run left that was killed just after its seal, or a worker that woke too late."""
-    if any(name.startswith((RUN, RECEIPTS)) for name in store.folder.names()):
+    if any(name.startswith((RUN, RECEIPTS, REPLACES)) for name in store.folder.names()):
         with store.taken(attrs) as fence:
-            fence.remove([RECEIPTS])
+            fence.remove([RECEIPTS, REPLACES])
 
 
 def _is_of_another_release(attrs: Attributes) -> bool:

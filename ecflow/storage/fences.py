@@ -7,9 +7,11 @@ import shutil
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Self
 
 from ecflow.errors import EcflowError
+from ecflow.storage.disk import flush_all, make_folder, named_when_full
 from ecflow.storage.locations import Location
 
 #: A run may change a store for as long as its own name, which starts with this, is in the store's folder.
@@ -33,7 +35,8 @@ class Fence(ABC):
     """Every change to a store goes through one. It travels to the workers."""
 
     def __init__(self, folder: Location) -> None:
-        self.folder, self.name = folder, f"{RUN}{uuid.uuid4().hex}"
+        self.folder = folder
+        self.name = f"{RUN}{uuid.uuid4().hex}"
 
     def check(self) -> None:
         if not self.is_held():
@@ -65,6 +68,10 @@ class Fence(ABC):
     @abstractmethod
     def remove(self, keys: Iterable[str]) -> None:
         """Delete files and folders, if they are there."""
+
+    @abstractmethod
+    def flush(self, *, below: bool = False) -> None:
+        """Make the changes so far outlast a power cut: those directly in the folder, or also those `below` it."""
 
 
 @contextlib.contextmanager
@@ -98,6 +105,7 @@ class _DiskFence(Fence):
         return os.path.isdir(self._own)
 
     def enter(self) -> None:
+        make_folder(self.folder.location)
         try:
             os.makedirs(self._own)
         except FileNotFoundError:  # a run that was leaving has just removed the empty folder
@@ -112,16 +120,16 @@ class _DiskFence(Fence):
             os.rmdir(self.folder.location)
 
     def add(self, files: Mapping[str, bytes]) -> None:
-        for key, content in files.items():
-            self.replace(key, content)
+        with self._drafting(files) as drafts:
+            for key, draft in drafts.items():
+                Path(draft).write_bytes(files[key])
 
     def replace(self, key: str, content: bytes) -> None:
-        with self._drafting(key) as draft, open(draft, "wb") as file:
-            file.write(content)
+        self.add({key: content})
 
     def copy(self, source: Location, keys: list[str]) -> None:
-        for key in keys:
-            with self._drafting(key) as draft:
+        with self._drafting(keys) as drafts:
+            for key, draft in drafts.items():
                 try:
                     os.link(source.child(key).location, draft)
                 except OSError:  # not every file system has hard links
@@ -140,18 +148,33 @@ class _DiskFence(Fence):
                     raise
                 shutil.rmtree(removed, ignore_errors=True)
 
+    def flush(self, *, below: bool = False) -> None:
+        folders = []
+        for folder, inner, _ in os.walk(self.folder.location):
+            inner[:] = [name for name in inner if below and not name.startswith(RUN)]
+            folders.append(folder)
+        with contextlib.suppress(
+            FileNotFoundError
+        ):  # a later run has taken over, which the next change finds
+            flush_all(folders)
+
     def _path(self, key: str) -> str:
         return os.path.join(self.folder.location, key)
 
     @contextlib.contextmanager
-    def _drafting(self, key: str) -> Iterator[str]:
-        draft, path = f"{self._own}/{uuid.uuid4().hex}", self._path(key)
+    def _drafting(self, keys: Iterable[str]) -> Iterator[dict[str, str]]:
+        """A path to write for each key. The writer flushes them, since no other machine can empty its cache."""
+        drafts = {key: f"{self._own}/{uuid.uuid4().hex}" for key in keys}
         try:
-            yield draft
-            if not os.path.isdir(os.path.dirname(path)):
-                self.check()
-                os.makedirs(os.path.dirname(path), exist_ok=True)
-            os.replace(draft, path)
+            with named_when_full(self.folder.location):
+                yield drafts
+                flush_all(drafts.values())
+            for key, draft in drafts.items():
+                path = self._path(key)
+                if not os.path.isdir(os.path.dirname(path)):
+                    self.check()
+                    os.makedirs(os.path.dirname(path), exist_ok=True)
+                os.replace(draft, path)
         except FileNotFoundError:
             self.check()
             raise
@@ -206,6 +229,9 @@ class _BucketFence(Fence):
         if doomed := [key for key in stored if {key, key.partition("/")[0]} & wanted]:
             self.check()
             fs.rm([glob.escape(f"{path}/{key}") for key in sorted(doomed)])
+
+    def flush(self, *, below: bool = False) -> None:
+        """A server answers a write only once it has kept it."""
 
     @property
     def _is_s3(self) -> bool:

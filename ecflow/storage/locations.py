@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 from ecflow.errors import EcflowError, install_hint
+from ecflow.storage.disk import flush, make_folder, named_when_full
 from ecflow.storage.temporary_keys import with_temporary_keys
 
 if TYPE_CHECKING:
@@ -25,8 +26,11 @@ UPLOAD_SECONDS = 60
 REPLACE_HINT = "replace it with --overwrite (overwrite=True), or choose another path."
 
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+(://|::)")
-_USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
-_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*")
+_USER_INFO = re.compile(r"(?<=://)[^/?\s]*@")
+# In a bucket, a ? with no = after it is part of a name or a pattern.
+_BUCKET_NAME = re.compile(r"(s3a?|gcs|gs|memory|file)://[^=:]*")
+# A URL's path may hold spaces. What ends a sentence or a quotation is left to the message.
+_QUOTED_QUERY = re.compile(r"(://[^?\n]{0,2000})\?\S*[^\s'\".,:;)]")
 
 
 def is_url(location: PathOrUrl) -> bool:
@@ -43,9 +47,18 @@ def absolute(location: PathOrUrl) -> str:
     return text if is_url(text) else os.path.abspath(os.path.expanduser(text))
 
 
-def redact(text: PathOrUrl) -> str:
-    """A location, or a message that quotes some, without passwords and signed queries."""
-    return _QUERY.sub(r"\1", _USER_INFO.sub("", os.fspath(text)))
+def redact(location: PathOrUrl) -> str:
+    """A location without its password and its query, which may be a signature or a token."""
+    text = _USER_INFO.sub("", os.fspath(location))
+    if "://" not in text or _BUCKET_NAME.fullmatch(text):
+        return text
+    scheme, _, rest = text.partition("://")
+    return f"{scheme}://{rest.partition('?')[0]}"
+
+
+def redact_message(text: str) -> str:
+    """The same for each URL in a message, such as a library's."""
+    return _QUOTED_QUERY.sub(r"\1", _USER_INFO.sub("", text))
 
 
 def filesystem(
@@ -68,7 +81,7 @@ def filesystem(
         raise EcflowError(f"{redact(text)} needs a package that is not installed. {remedy}") from error
     except (ValueError, TypeError) as error:
         raise EcflowError(
-            f"Cannot use {redact(text)}: {redact(str(error))}. Check the URL and the storage options."
+            f"Cannot use {redact(text)}: {redact_message(str(error))}. Check the URL and the storage options."
         ) from error
 
 
@@ -182,15 +195,18 @@ class Location:
         """A local path to write. Once the block ends without error, that file replaces this one in one step."""
         if draft is None:
             folder = os.path.dirname(self.location) if self.is_local else tempfile.gettempdir()
-            os.makedirs(folder, exist_ok=True)
+            make_folder(folder)
             draft = Path(folder, f"{DRAFT}{uuid.uuid4().hex}.partial")
         try:
-            yield draft
-            if self.is_local:
-                os.replace(draft, self.location)
-            else:
-                fs, path = self.filesystem
-                fs.put_file(str(draft), path)
+            with named_when_full(self.location if self.is_local else tempfile.gettempdir()):
+                yield draft
+                if self.is_local:
+                    flush(draft)
+                    os.replace(draft, self.location)
+                    flush(os.path.dirname(self.location))
+                else:
+                    fs, path = self.filesystem
+                    fs.put_file(str(draft), path)
         finally:
             draft.unlink(missing_ok=True)
 
@@ -233,11 +249,11 @@ class Location:
         """A temporary folder within this one, so on the same disk. For a URL, it is in the system's own."""
         try:
             if self.is_local:
-                os.makedirs(self.location, exist_ok=True)
+                make_folder(self.location)
             folder = tempfile.TemporaryDirectory(
                 prefix=".ecflow-", dir=self.location if self.is_local else None
             )
         except OSError as error:
             raise EcflowError(f"Cannot write in {self}: {error.strerror}. Choose another path.") from error
-        with folder as path:
+        with folder as path, named_when_full(os.path.dirname(path)):
             yield Path(path)

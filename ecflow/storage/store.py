@@ -35,11 +35,13 @@ ROOT_FILES = (".zattrs", "zarr.json")
 CONSOLIDATED = ".zmetadata"
 OBJECTS_FILE = "objects.parquet"
 RECEIPTS = ".ecflow-receipts"
-REPLACES = ".ecflow-replaces"  # tells a sealed successor from a store that a user gave its name
+REPLACES = (
+    ".ecflow-replaces"  # comes first and goes last, and tells a successor from a user's store of its name
+)
 
 _DOCUMENT = re.compile(r"(^|/)(\.z(array|attrs|group|metadata)|zarr\.json)$")
 _ZARR_KEY = re.compile(rf"(^|/)([\d.]+|c)$|{_DOCUMENT.pattern}")
-_OWN_KEY = re.compile(rf"^\.ecflow-|/(map\.vrt|checksums\.json)$|{_ZARR_KEY.pattern}")
+_OWN_KEY = re.compile(rf"^\.ecflow-|/(map\.vrt|checksums\.json)$|^(?=.*/).*({_ZARR_KEY.pattern})")
 
 
 def checksums_key(kind: str) -> str:
@@ -92,7 +94,7 @@ class Store:
     def is_vacant(self) -> bool:
         """Nothing is there, or only what a run left that was killed as it began."""
         # Format 1 named a draft after its file.
-        drafts = (RUN, DRAFT, *(f"{name}.partial" for name in ROOT_FILES))
+        drafts = (RUN, DRAFT, REPLACES, *(f"{name}.partial" for name in ROOT_FILES))
         if names := self.folder.names():
             return all(name.startswith(drafts) for name in names)
         return not self.folder.is_file
@@ -159,10 +161,10 @@ class Store:
     def is_leftover(self, attrs: Mapping[str, object]) -> bool:
         """Whether all that lies under a successor's name, with these attributes, can be from a replacement."""
         if KIND in attrs:
-            return not attrs.get(COMPLETE) or self.folder.child(REPLACES).read_bytes() is not None
+            return self.folder.child(REPLACES).read_bytes() is not None
         # A worker may have written some files after the store had been removed.
         keys = self.folder.keys()
-        return not self.folder.is_file and all(_OWN_KEY.search(k) and k not in ROOT_FILES for k in keys)
+        return not self.folder.is_file and all(map(_OWN_KEY.search, keys))
 
     def taken(self, attrs: Mapping[str, object]) -> contextlib.AbstractContextManager[Fence]:
         """The right to change the store, if these are still its attributes."""
@@ -183,13 +185,16 @@ class Store:
             fence.add({root: json.dumps(attrs if root == ".zattrs" else group).encode()})
         # Plain xarray would go on reading the store through this copy of its metadata.
         fence.remove({CONSOLIDATED} & set(names))
+        fence.flush()
 
     def seal(self, fence: Fence, roots: Mapping[str, bytes]) -> None:
         """Write the root's documents, and last the one that holds the state."""
         if CONSOLIDATED in roots:
             fence.add({CONSOLIDATED: roots[CONSOLIDATED]})
+        fence.flush(below=True)
         for name in roots.keys() & set(ROOT_FILES):
             fence.replace(name, roots[name])
+        fence.flush()
 
     def clear(self, fence: Fence, *kept: str) -> None:
         """Delete all but these names from an unfinished store."""
@@ -198,7 +203,8 @@ class Store:
     def discard(self, fence: Fence) -> None:
         if KIND in (attrs := self.attrs()):
             self.unseal(fence, {KIND: attrs[KIND]})
-        self.clear(fence, *ROOT_FILES)
+        self.clear(fence, REPLACES, *ROOT_FILES)
+        self.clear(fence, REPLACES)
         self.clear(fence)
 
     def take_over(self, successors_fence: Fence) -> None:

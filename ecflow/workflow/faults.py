@@ -6,16 +6,16 @@ import time
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from ecflow.errors import AccessRefused, EcflowError, Retry
+from ecflow.errors import AccessRefused, EcflowError, Retry, causes
 from ecflow.readers.file import is_passing
 from ecflow.readers.remote import Stalled
-from ecflow.storage.locations import redact
+from ecflow.storage.disk import is_out_of_space
+from ecflow.storage.locations import redact_message
 
 Value = TypeVar("Value")
 
 FIRST_DELAY, LONGEST_DELAY = 1.0, 60.0
 LONGEST_ASKED_DELAY = 300.0  # by a server's Retry-After
-_NO_SPACE = (errno.ENOSPC, errno.EDQUOT)
 _SERVER_FAULTS = (
     getattr(errno, "EREMOTEIO", errno.EIO),
     errno.ETIMEDOUT,
@@ -33,16 +33,12 @@ def delay_before(retry: int) -> float:
     return min(FIRST_DELAY * 2**retry, LONGEST_DELAY)
 
 
-def is_out_of_space(error: BaseException) -> bool:
-    return any(isinstance(cause, OSError) and cause.errno in _NO_SPACE for cause in _causes(error))
-
-
 def is_transient(error: BaseException) -> bool:
     return not is_out_of_space(error) and any(
         isinstance(cause, Retry)
         or is_passing(cause)
         or (isinstance(cause, OSError) and cause.errno in _SERVER_FAULTS)
-        for cause in _causes(error)
+        for cause in causes(error)
     )
 
 
@@ -69,12 +65,6 @@ def with_retries(action: Callable[[], Value], retries: int) -> Value:
     return action()
 
 
-def _causes(error: BaseException | None) -> Iterator[BaseException]:
-    while error is not None:
-        yield error
-        error = error.exceptions[0] if isinstance(error, BaseExceptionGroup) else error.__cause__
-
-
 @contextlib.contextmanager
 def storage_faults() -> Iterator[None]:
     """Turn what a storage library raises, after the last retry, into a message."""
@@ -83,10 +73,12 @@ def storage_faults() -> Iterator[None]:
     except EcflowError:
         raise
     except Exception as error:
+        if is_out_of_space(error):
+            raise
         if is_transient(error):
             remedy = "Check the connection, and run again to resume."
         elif isinstance(error, OSError) or type(error).__module__.startswith(("botocore", "aiohttp")):
             remedy = "Check the path, and your permissions or credentials."
         else:
             raise
-        raise EcflowError(f"{redact(reason_for(error)).rstrip('.')}. {remedy}") from error
+        raise EcflowError(f"{redact_message(reason_for(error)).rstrip('.')}. {remedy}") from error

@@ -1,5 +1,6 @@
 """Maps as cloud-optimised GeoTIFFs, on the map grid."""
 
+import math
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -15,7 +16,7 @@ from rasterio.errors import NotGeoreferencedWarning
 from rasterio.windows import Window
 
 from ecflow.errors import EcflowError, warn
-from ecflow.graph.staging import Staged, stage
+from ecflow.graph.staging import Staged, reserve, stage
 from ecflow.model import geo
 from ecflow.model.result import Result
 from ecflow.storage.locations import Location
@@ -159,6 +160,7 @@ def _write_map(
     layout = {"tiled": True, "blockxsize": _TILE, "blockysize": _TILE, "interleave": "band"}
     # GDAL can only copy to this format, so the map is first written plainly.
     plain = path.with_name("plain.tif")
+    _check_room([plain, path], 4 * len(bands) * math.prod(_TILE * math.ceil(n / _TILE) for n in grid.shape))
     with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         with rasterio.open(
@@ -177,6 +179,14 @@ def _write_map(
         rasterio.shutil.copy(
             plain, path, driver="COG", bigtiff="if_safer", overview_resampling="nearest", **options
         )
+
+
+def _check_room(files: list[Path], map_bytes: int) -> None:
+    """Each gets room for the map, and for overviews of a third of its size."""
+    for file in files:
+        reserve(file, map_bytes * 4 // 3)
+    for file in files:
+        file.unlink()
 
 
 def _windows(height: int, width: int) -> Iterator[Window]:

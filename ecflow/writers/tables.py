@@ -1,7 +1,6 @@
 """A table of objects or detections as CSV, Parquet, GeoJSON or GeoPackage."""
 
-import shutil
-import tempfile
+import io
 import warnings
 from pathlib import Path
 
@@ -79,11 +78,12 @@ def _write_map_format(shaped: pd.DataFrame, path: Path, suffix: str, layer: str)
         shaped = shaped.replace([np.inf, -np.inf], np.nan)
         if shaped.crs is None:
             shaped = shaped.set_geometry([None] * len(shaped), crs=LON_LAT)
-    # SQLite needs locks, which a cluster's shared disk may lack.
-    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
+    # In memory, since SQLite needs locks that a shared disk may lack, and GDAL does not say that a disk is full.
+    content = io.BytesIO()
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
-        shaped.to_file(made := Path(scratch, f"table{suffix}"), layer=layer, index=False, **options)
-        shutil.copyfile(made, path)
+        shaped.to_file(content, layer=layer, index=False, **options)
+    path.write_bytes(content.getbuffer())
 
 
 def check_table_path(path: PathOrUrl, overwrite: bool, storage_options: StorageOptions = None) -> None:

@@ -19,6 +19,7 @@ import xarray as xr
 import ecflow
 from ecflow import EcflowError
 from ecflow.storage.locations import Location
+from ecflow.storage.store import Store
 
 DISK_CHANGES = {"os.rename", "os.remove", "os.rmdir", "os.mkdir", "os.link"}
 S3_CHANGES = {"put_object", "copy_object", "delete_object", "delete_objects"}
@@ -271,8 +272,11 @@ def test_anothers_folder_with_the_successors_name_is_left_alone(tmp_path):
     )
 
 
-def test_a_users_store_with_the_successors_name_is_left_alone(tmp_path):
+@pytest.mark.parametrize("is_finished", [True, False])
+def test_a_users_store_with_the_successors_name_is_left_alone(tmp_path, is_finished):
     write(LATER, Location(tmp_path))
+    if not is_finished:
+        Store(Location(tmp_path / "s.zarr")).withdraw()
     own = (tmp_path / "s.zarr").rename(tmp_path / "s.zarr.partial")
     before = on_disk(own)
     write(OLD, Location(tmp_path))

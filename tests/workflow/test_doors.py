@@ -8,8 +8,10 @@ import psutil
 import pytest
 from distributed import Client, Security, get_task_stream
 
+import ecflow
+from ecflow.storage.locations import redact, redact_message
 from ecflow.workflow.execution import clusters
-from tests.workflow.helpers import Project
+from tests.workflow.helpers import Project, write_scene
 
 
 def listening(processes):
@@ -81,3 +83,49 @@ def test_a_cluster_admits_only_its_own_key_and_spreads_a_scene(
     assert not [
         file for file in tmp_path.rglob("*") if file.is_file() and b"PRIVATE KEY" in file.read_bytes()
     ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("query", ["SEKRET", "to=a@b.org&name=UTF-8''my scene&X-Amz-Signature=SEKRET"])
+def test_no_part_of_a_query_is_kept_or_shown(query, tmp_path, served, cli):
+    write_scene(tmp_path / "served" / "my scene", 0)
+    project = Project(tmp_path, scenes=0)
+    (project.folder / "mineral.csv").rename(tmp_path / "served" / "mineral.csv")
+    host = served(tmp_path / "served")
+    scene, target, absent = (
+        f"{host}/{name}?{query}" for name in ("my scene.hdr", "mineral.csv", "absent.hdr")
+    )
+    out = tmp_path / "out"
+    runs = [
+        cli("search", scene, "-t", target, "-o", out / "search"),
+        cli("detect", scene, target, "-o", out / "s.zarr"),
+        cli("convert", scene, out / "c.zarr"),
+        cli("info", scene),
+        cli("info", absent),
+        cli("run", project.change(scenes=[scene, absent], targets=[target], output=str(out / "run")).file),
+    ]
+    assert [run.status for run in runs] == [0, 0, 0, 0, 2, 1], runs
+    shown = repr(runs) + repr(ecflow.open_scene(scene).attrs) + repr(ecflow.open_targets(target).attrs)
+    assert f"{host}/absent.hdr" in shown
+    assert "SEKRET" not in shown
+    files = [file for file in out.rglob("*") if file.is_file()]
+    assert not [file for file in files if b"SEKRET" in bytes(file) + file.read_bytes()]
+
+
+@pytest.mark.parametrize(
+    ("location", "shown"),
+    [
+        ("https://me:word@host/a b.nc?x y#z", "https://host/a b.nc"),
+        ("zip://a.hdr::https://host/a.zip?token", "zip://a.hdr::https://host/a.zip"),
+        ("s3://bucket/a.nc?versionId=1", "s3://bucket/a.nc"),
+        ("s3://bucket/scene?.nc", "s3://bucket/scene?.nc"),
+        ("/data/why?=.nc", "/data/why?=.nc"),
+    ],
+)
+def test_a_location_loses_only_its_secrets(location, shown):
+    assert redact(location) == shown
+
+
+def test_a_message_loses_only_its_secrets():
+    said = "403, url='https://me:word@host/a b?n=UTF-8''a&sig=1'. See http://host/c?token. Did you mean d?"
+    assert redact_message(said) == "403, url='https://host/a b'. See http://host/c. Did you mean d?"

@@ -97,7 +97,7 @@ def _write_pixels(
                 place = one.row - top, one.col
                 strip[place] = one.beta * strip[place] + one.alpha * samples[one.Index]
             strip += NOISE * rng.standard_normal(strip.shape)
-            strip.transpose(0, 2, 1).astype("<f4", order="C").tofile(binary)
+            binary.write(strip.transpose(0, 2, 1).astype("<f4").tobytes())
 
 
 def _implants(places: np.ndarray) -> pd.DataFrame:

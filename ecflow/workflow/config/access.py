@@ -11,7 +11,7 @@ from fsspec.registry import known_implementations
 
 from ecflow.errors import EcflowError
 from ecflow.storage.credentials import Earthdata, has_login, is_on, without_credentials
-from ecflow.storage.locations import StorageOptions, is_url, is_web, redact
+from ecflow.storage.locations import StorageOptions, is_url, is_web, redact_message
 from ecflow.storage.temporary_keys import KEYS_OPTION, found_secrets, key_source
 
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
@@ -83,7 +83,7 @@ class Access:
         for secret in sorted(secrets, key=len, reverse=True):
             if len(secret) >= _SHORTEST_SECRET:
                 text = text.replace(secret, "***")
-        return redact(text)
+        return redact_message(text)
 
     @contextlib.contextmanager
     def scrubbed_errors(self) -> Iterator[None]:

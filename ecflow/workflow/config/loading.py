@@ -14,7 +14,7 @@ from pydantic_core import ErrorDetails
 
 from ecflow.errors import EcflowError, suggest
 from ecflow.readers.file import File, decode
-from ecflow.storage.locations import PathOrUrl, absolute, is_url, redact
+from ecflow.storage.locations import PathOrUrl, absolute, is_url, redact_message
 from ecflow.version import __version__
 from ecflow.workflow.config.keys import Section
 from ecflow.workflow.config.plain_yaml import parse_yaml
@@ -112,7 +112,7 @@ def _validated(given: object, subject: str) -> Workflow:
         key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts).lstrip(".")
         faults.setdefault(key, _describe(key, fault))
     lines = list(faults.values())[:MOST_FAULTS_SHOWN]
-    raise EcflowError(redact(f"{subject}: " + "\n  ".join(lines)))
+    raise EcflowError(redact_message(f"{subject}: " + "\n  ".join(lines)))
 
 
 def _describe(key: str, fault: ErrorDetails) -> str:

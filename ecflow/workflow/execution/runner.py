@@ -8,11 +8,12 @@ from dataclasses import replace
 from functools import partial
 
 from ecflow.errors import AccessRefused, EcflowError, warn
+from ecflow.storage.disk import is_out_of_space
 from ecflow.workflow.execution.archive import Archive, SourcesClosed
 from ecflow.workflow.execution.dispatch import Dispatcher, Threads, Workers
 from ecflow.workflow.execution.signals import terminate_as_interrupt
 from ecflow.workflow.execution.task import Outcome, PackedSettings
-from ecflow.workflow.faults import is_out_of_space, with_retries
+from ecflow.workflow.faults import with_retries
 from ecflow.workflow.results.lock import Lease, Lock
 from ecflow.workflow.results.output import CATALOG, DETECTIONS, OBJECTS, RECORDS, RUN
 from ecflow.workflow.results.records import DONE, FAILED, Record

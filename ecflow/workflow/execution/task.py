@@ -18,8 +18,9 @@ from ecflow.graph.tiling import choose_tiling
 from ecflow.graph.windows import source_of
 from ecflow.readers.caching import file_of, keeps_bands_apart, ranges_of
 from ecflow.readers.remote import POLL_SECONDS, Stalled, in_background
+from ecflow.storage.disk import is_out_of_space
 from ecflow.storage.locations import is_url
-from ecflow.workflow.faults import is_out_of_space, is_transient, reason_for
+from ecflow.workflow.faults import is_transient, reason_for
 from ecflow.workflow.results.lock import Lease, Stopped
 from ecflow.workflow.results.output import OBJECTS
 from ecflow.workflow.results.records import Record
