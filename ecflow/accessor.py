@@ -1,4 +1,4 @@
-"""`.ecflow` on Datasets and DataArrays. It only forwards, and loads nothing until it is used."""
+"""`.ecflow` on Datasets, DataArrays and tables of objects. It only forwards, and loads nothing until it is used."""
 
 from __future__ import annotations
 
@@ -47,6 +47,11 @@ class _Forwarded:
             rf"(?m)^( +){first.name}: .*\n(\1 .*\n)*", "", function.__doc__ or "", count=1
         )
         return method
+
+
+def _viewers() -> ModuleType:
+    require("anywidget", "notebook", "The interactive map")
+    return importlib.import_module("ecflow.report.viewer")
 
 
 def _plots() -> ModuleType:
@@ -140,7 +145,7 @@ class EcflowAccessor:
             row: The pixel's row, from 0.
             col: Its column, from 0.
             detector: The one whose fit is drawn; by default the result's first.
-            target: By default the result's first.
+            target: By default the one that the pixel is most like.
             scene: On a result: its scene or that scene's path, if the result cannot find it.
             axes: Two axes to draw on; by default a new figure.
 
@@ -205,7 +210,7 @@ class EcflowAccessor:
 
         Args:
             detector: By default the result's first.
-            target: By default the result's first.
+            target: By default all, and a pixel is fitted with the one that it is most like.
             pfa: The false-alarm rate at which objects are marked.
             rgb: Three wavelengths in nm, or band numbers where there are none.
             scene: On a result: its scene or that scene's path, if the result cannot find it.
@@ -216,7 +221,39 @@ class EcflowAccessor:
         Example:
             >>> viewer = ecflow.open_scene("scene.hdr").ecflow.explore()
         """
-        require("anywidget", "notebook", "The interactive map")
-        from ecflow.report.viewer import Viewer
+        return _viewers().pixel_viewer(self._data, detector, target, pfa, rgb, scene)
 
-        return Viewer(self._data, detector, target, pfa, rgb, scene)
+
+@pd.api.extensions.register_dataframe_accessor("ecflow")
+class TableAccessor:
+    """The report's views, for a table from `search`, `identify` or `find_plumes`, however it was filtered."""
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        self._table = table
+
+    def plot_evidence(self, id: str, *, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
+        """Draw an object's pixel beside its material and the runner-up, or a plume beside its gas.
+
+        Args:
+            id: From the table's column of that name.
+            axes: Two axes to draw on; by default a new figure.
+
+        Returns:
+            The two axes.
+
+        Example:
+            >>> objects = ecflow.search("scene.hdr", "target.csv")
+            >>> axes = objects.ecflow.plot_evidence(objects["id"][0])
+        """
+        return _plots().plot_evidence(self._table, id, axes)
+
+    def explore(self) -> Viewer:
+        """The report's map, table and evidence, for Jupyter.
+
+        Returns:
+            The widget, which shows when it is a cell's last value. Its `selected` is the id of the chosen object.
+
+        Example:
+            >>> viewer = ecflow.search("scene.hdr", "target.csv").ecflow.explore()
+        """
+        return _viewers().table_viewer(self._table)

@@ -1,6 +1,7 @@
 """Printing a list of objects."""
 
 import statistics
+from collections import Counter
 from collections.abc import Mapping
 
 import pandas as pd
@@ -36,10 +37,10 @@ def print_objects(table: pd.DataFrame) -> None:
     ]
     shown = shown[[name for name in columns if name in shown and shown[name].notna().any()]]
     texts = {
-        name: _shortened(column.fillna("").map(printable))
-        for name, column in shown.items()
-        if column.dtype.kind not in "iuf"
+        name: own.fillna("").map(printable) for name, own in shown.items() if own.dtype.kind not in "iuf"
     }
+    short = _shortened({printable(text) for name in texts for text in listed[name].dropna().unique()})
+    texts = {name: own.map(lambda text: short.get(text, text)) for name, own in texts.items()}
     texts |= {
         name: shown[name].map("{:,.0f}".format).replace("nan", "-") for name in _PLUME_UNITS if name in shown
     }
@@ -49,10 +50,16 @@ def print_objects(table: pd.DataFrame) -> None:
         print(f"and {count - ROWS_SHOWN:,} more")
 
 
-def _shortened(names: pd.Series) -> pd.Series:
-    """Long names lose their ends, unless that would make two of them alike."""
-    short = names.where(names.str.len() <= LONGEST_NAME, names.str[: LONGEST_NAME - 1] + "…")
-    return names.where(names.groupby(short).transform("nunique") > 1, short)
+def _shortened(names: set[str]) -> dict[str, str]:
+    """Long names lose their middles, unless that would make two of them alike."""
+    tail = LONGEST_NAME // 3
+    short = {
+        name: f"{name[: LONGEST_NAME - tail - 1]}…{name[-tail:]}"
+        for name in names
+        if len(name) > LONGEST_NAME
+    }
+    uses = Counter(short.values())
+    return {name: own for name, own in short.items() if uses[own] == 1}
 
 
 def _print_limits(smallest: Mapping[str, float | None]) -> None:
@@ -63,6 +70,4 @@ def _print_limits(smallest: Mapping[str, float | None]) -> None:
         print(f"{subject} would be listed from about {statistics.median(known):.1%} of a pixel.")
     if hidden := [printable(name) for name, fraction in smallest.items() if fraction is None]:
         more = f" and {len(hidden) - 3} more" if len(hidden) > 3 else ""
-        print(
-            f"Even a whole pixel of {', '.join(hidden[:3])}{more} is too like this scene's ground to be listed."
-        )
+        print(f"The list rules nothing out for {', '.join(hidden[:3])}{more}.")

@@ -213,6 +213,11 @@ def is_listed(table: object) -> bool:
     return isinstance(table, pd.DataFrame) and "id" in table and "detector" not in table
 
 
+def is_rejected(table: pd.DataFrame) -> np.ndarray:
+    """For each row of any table."""
+    return np.array(table["reason"].fillna("") != "") if "reason" in table else np.zeros(len(table), bool)
+
+
 def has_outlines(table: pd.DataFrame) -> bool:
     """As shapely's, or as the WKB that pandas reads from a Parquet file."""
     return GEOMETRY in table and all(

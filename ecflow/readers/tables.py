@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -145,6 +146,9 @@ def _size_of(unit: str, known: dict[str, float]) -> float | None:
 class Review(NamedTuple):
     verdict: str = ""  # TRUE, FALSE, UNSURE, or empty for none
     note: str = ""
+    # When each of the two was given, in ms since 1970, as a report saves it. 0 is unknown.
+    verdict_time: int = 0
+    note_time: int = 0
 
 
 def read_reviews(file: File) -> dict[str, Review]:
@@ -175,5 +179,13 @@ def read_reviews(file: File) -> dict[str, Review]:
             )
         if name:
             notes = dict.fromkeys(filter(None, (earlier.note, review.note)))
-            reviews[name] = Review(verdict or earlier.verdict, "; ".join(notes))
+            times = (_milliseconds(cells.get(column, "")) for column in ("verdict_time", "note_time"))
+            reviews[name] = Review(verdict or earlier.verdict, "; ".join(notes), *times)
     return reviews
+
+
+def _milliseconds(time: str) -> int:
+    try:
+        return round(1000 * datetime.fromisoformat(time).timestamp())
+    except (ValueError, OverflowError, OSError):
+        return 0

@@ -1,5 +1,5 @@
-"""Pictures and pages: the HTML report, and the plots that it shares with notebooks."""
+"""Pictures and pages: one viewer for reports and notebooks, and the plots of notebooks."""
 
-from ecflow.report.scene_report import write_report
+from ecflow.report.api import write_report
 
 __all__ = ["write_report"]

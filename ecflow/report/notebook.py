@@ -8,18 +8,21 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ecflow.errors import EcflowError
-from ecflow.graph.tasks import compute
+from ecflow.graph.tasks import compute, runs_detection
 from ecflow.model.detections import COLUMNS, Detections
-from ecflow.model.objects import Objects, is_listed
+from ecflow.model.objects import Evidence, Objects, is_listed
 from ecflow.model.result import Result, select
 from ecflow.model.scene import Scene
 from ecflow.report import plots
-from ecflow.report.contents import ReportContents
-from ecflow.report.evidence import gather_evidence
+from ecflow.report.columns import colours_of
+from ecflow.report.evidence import SIDE, Estimates, gather_evidence, likeliest_target
 from ecflow.report.ideal import ideal_tails
+from ecflow.report.page import numbered, records_of
+from ecflow.report.score_maps import STATISTICS, ShownScores
+from ecflow.stages.computed import with_computed
 from ecflow.stages.find.api import ObjectSearch
 from ecflow.stages.find.options import FindOptions
-from ecflow.stages.pictures import CHIP_SIDE, Composite, Rgb
+from ecflow.stages.pictures import Composite, Rgb
 from ecflow.stages.scene_link import GivenScene, read_surroundings, scene_of
 
 Data = xr.Dataset | xr.DataArray
@@ -36,8 +39,15 @@ def one_map(data: Data, detector: str | None, target: str | None) -> Result:
     return chosen
 
 
-def contents_of(one: Result, pfa: float, objects: Detections | None = None) -> ReportContents:
-    return ReportContents.of(one, ObjectSearch(one, FindOptions(pfa=pfa)), objects)
+def some_maps(data: Data, detector: str | None, target: str | None) -> Result:
+    """Those of one detector, by default for every target, with the statistics computed."""
+    one_map(data, detector, target)
+    chosen = Result.of(data).select(detector, Result.of(data).targets if target is None else target)
+    return with_computed(chosen, STATISTICS)[0]
+
+
+def scores_of(result: Result, pfa: float, objects: Detections | None = None) -> ShownScores:
+    return ShownScores.of(result, ObjectSearch(result, FindOptions(pfa=pfa)), objects)
 
 
 def pixels_of(data: Data, scene: GivenScene) -> Scene:
@@ -80,13 +90,13 @@ def plot_scores(
     elif detections is not None:
         table = Detections.of(detections, Result.of(data)).table
         objects = Detections(table[table["target"] == chosen.targets[0]])
-    contents = contents_of(chosen, pfa, objects)
+    scores = scores_of(chosen, pfa, objects)
     ax = ax or _new_axes(size=(7.5, 5.5))[0]
-    plots.draw_scores(ax, contents.maps[0], chosen.shape)
+    plots.draw_scores(ax, scores.maps[0], chosen.shape)
     if detections is not None and is_listed(detections):
         _draw_objects(ax, chosen.dataset, detections)
     else:
-        plots.draw_marks(ax, contents.objects.table)
+        plots.draw_marks(ax, scores.objects.table)
     return ax
 
 
@@ -100,24 +110,46 @@ def plot_spectrum(
     axes: Sequence[Axes] | None,
 ) -> Sequence[Axes]:
     pixels = pixels_of(data, scene)
-    (around,) = read_surroundings(pixels, [(row, col)], CHIP_SIDE)
-    if is_result(data):
-        chosen, estimates = at_pixel(one_map(data, detector, target), row, col)
-        seen = gather_evidence(around, pixels.bands, chosen, chosen.targets[0], estimates)
-    else:
-        seen = gather_evidence(around, pixels.bands)
-    left, right = axes = _new_axes(2, (11, 3.8)) if axes is None else axes
-    plots.draw_spectra(left, right, seen)
+    result = some_maps(data, detector, target) if is_result(data) else None
+    seen, name, fit = evidence_at(pixels, result, row, col, is_quick=False)
+    axes = _new_axes(2, (11, 3.8)) if axes is None else axes
+    wavelengths = None if pixels.bands.wavelengths is None else pixels.bands.wavelengths.tolist()
+    plots.draw_evidence(axes, seen, {"target": name}, wavelengths)
+    empty = "" if seen.pixel is not None and np.nan_to_num(seen.pixel).any() else ": no data"
+    axes[0].set_title(f"Row {row}, column {col}{empty}", fontsize="medium", loc="left")
+    axes[1].set_title("Less the ground" + f" ({fit})" * bool(fit), fontsize="medium", loc="left")
+    return axes
+
+
+def plot_evidence(table: pd.DataFrame, name: str, axes: Sequence[Axes] | None) -> Sequence[Axes]:
+    if "id" not in table or not (is_it := table["id"] == str(name)).any():
+        raise EcflowError(
+            f"The table has no object {name!r}. Give a value from the id column of a search's table."
+        )
+    if (whole := Objects.behind(table)) is None:
+        raise EcflowError(
+            "This table does not lead back to a search, as one from a file does not, so it has no spectra. Take the "
+            "table of search, or for a workflow that of identify on the scene's store."
+        )
+    row = records_of(numbered(table[is_it], whole.rows))[0]
+    seen = whole.evidence[name]
+    left, right = axes = _new_axes(2, (11, 4)) if axes is None else axes
+    if whole.facts.is_gas:
+        plots.draw_enhancement(left, seen, row, whole.facts)
+    plots.draw_evidence([right] if whole.facts.is_gas else axes, seen, row, whole.facts.wavelengths)
+    label = f"R{row['number']}" if "reason" in row else row["number"]
+    title = f"{label}. {row['target']}, at row {row['row']}, column {row['col']}"
+    left.set_title(plots.plain(title, 60), fontsize="medium", loc="left")
     return axes
 
 
 def plot_tail(data: Data, detector: str | None, target: str | None, pfa: float, ax: Axes | None) -> Axes:
-    contents = contents_of(one_map(data, detector, target), pfa)
-    (one,) = contents.maps
+    scores = scores_of(one_map(data, detector, target), pfa)
+    (one,) = scores.maps
     if one.thresholded.tail is None:
         raise EcflowError("No pixel has a score, so there is no tail to show. Check the mask and the slice.")
     ax = ax or _new_axes()[0]
-    plots.draw_tail(ax, one.thresholded, ideal_tails(contents).get((one.detector, one.target), {}))
+    plots.draw_tail(ax, one.thresholded, ideal_tails(scores.result))
     ax.set_title(f"{plots.plain(one.detector)} · {plots.plain(one.target)}", fontsize="medium")
     return ax
 
@@ -135,22 +167,29 @@ def plot_roc(evaluation: Data, target: str | None, ax: Axes | None) -> Axes:
     return ax
 
 
-def at_pixel(one: Result, row: int, col: int) -> tuple[Result, tuple[float, float]]:
-    """A single map with its band statistics computed, and the pixel's α and β, from one computation."""
-    one = one.untransformed
-    small = [name for name in ("band_used", "mean") if name in one.dataset]
-    lazy = [
-        one.layers[name].data[0, 0, row, col] if name in one.layers else np.nan for name in ("alpha", "beta")
-    ]
-    alpha, beta, *values = compute(*lazy, *(one.dataset[name].data for name in small))
-    known = {name: ("band", value) for name, value in zip(small, values, strict=True)}
-    return Result(one.dataset.assign(known)), (float(alpha), float(beta))
+def evidence_at(
+    scene: Scene, result: Result | None, row: int, col: int, is_quick: bool
+) -> tuple[Evidence, str | None, str]:
+    """With the likeliest target's name and its fit in words. If `is_quick`, no detection is run for the fit."""
+    (around,) = read_surroundings(scene, [(row, col)], SIDE)
+    if result is None:
+        return gather_evidence(around, scene)[0], None, ""
+    target = likeliest_target(result, around)
+    layers = result.select(target=[target]).layers
+    estimates: Estimates = np.nan, np.nan
+    if {"alpha", "beta"} <= layers.keys() and not (is_quick and runs_detection(layers["alpha"].data)):
+        alpha, beta = compute(*(layers[name].data[0, 0, row, col] for name in ("alpha", "beta")))
+        estimates = float(alpha), float(beta)
+    seen, fit = gather_evidence(around, scene, result, target, estimates)
+    return seen, target if fit else None, fit
 
 
 def _draw_objects(ax: Axes, grid: xr.Dataset, table: pd.DataFrame) -> None:
     objects = Objects.of(table, grid)
-    best = objects.listed.head(plots.MOST_MARKS)
-    plots.draw_objects(ax, best, objects.outlines_in_pixels(best["id"]))
+    whole = Objects.behind(table)
+    best = numbered(objects.listed, whole and whole.rows).head(plots.MOST_MARKS)
+    colours = colours_of([*(whole or objects).listed["target"], *best["target"]])
+    plots.draw_objects(ax, best, objects.outlines_in_pixels(best["id"]), colours)
 
 
 def _new_axes(columns: int = 1, size: tuple[float, float] = (6.5, 5)) -> Sequence[Axes]:

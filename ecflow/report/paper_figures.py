@@ -6,7 +6,8 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ecflow.report.plots import BLUE, GREEN, INK, ORANGE, tidy
+from ecflow.report.panels import BLUE, GREEN, INK, ORANGE
+from ecflow.report.plots import tidy
 from ecflow.stages.evaluate.paper import BANDS, NU, PRINTED, Claim, check_claims, detection_rates, simulate
 from ecflow.storage.locations import Location, PathOrUrl
 

@@ -1,8 +1,8 @@
-"""The plots of the report and of notebooks. Each draws on the axes that it is given."""
+"""The plots of notebooks. Each draws on the axes that it is given."""
 
-import io
-from collections.abc import Mapping
-from functools import partial
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,37 +13,36 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
-from scipy.ndimage import median_filter
 
-from ecflow.model import objects
-from ecflow.report import labels
-from ecflow.report.contents import ShownMap
-from ecflow.report.evidence import Evidence
-from ecflow.report.materials import materials_in
-from ecflow.report.overview import DECADES, SCORE_COLOURS, score_levels
-from ecflow.report.page import data_address, probability
+from ecflow.model.objects import Evidence, Facts
+from ecflow.report.panels import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    STYLES,
+    along,
+    band_axis,
+    labels_of,
+    panels_of,
+)
+from ecflow.report.score_maps import DECADES, SCORE_COLOURS, ShownMap, score_levels
 from ecflow.stages.find.api import ThresholdedMap
 from ecflow.stages.find.tail import Tail
 from ecflow.stages.pictures import Composite, step_for
 
-INK, GREY, BLUE, ORANGE, GREEN, MARK = "#17222e", "#8794a1", "#0b6bcb", "#e8590c", "#2b8a3e", "#21f0ff"
+MARK = "#21f0ff"
 MOST_MARKS, NUMBERED_MARKS = 300, 12
-# A step between bands that is this many times the usual one is a gap.
-_GAP_STEPS = 2.5
+# Peaks within this share of the picture take turns at the corners, in points. After those, a number is left out.
+_CROWDED = 0.06
+_CORNERS = ((9, 9), (-9, 9), (9, -9), (-9, -9))
 
 
-def plain(name: object, longest: int = 60) -> str:
-    """A user's name, which matplotlib must not take for mathematics."""
+def plain(name: object, width: int = 45) -> str:
+    """A user's name, which matplotlib must not take for mathematics. A long one is wrapped, to stay distinct."""
     text = "".join(character if character.isprintable() else " " for character in str(name))
-    return (text if len(text) <= longest else f"{text[: longest - 1]}…").replace("$", r"\$")
-
-
-def figure_address(figure: Figure) -> str:
-    saved = io.BytesIO()
-    figure.savefig(
-        saved, format="svg", metadata={"Date": None, "Creator": None, "Format": None, "Type": None}
-    )
-    return data_address("image/svg+xml", saved.getvalue())
+    return textwrap.fill(text, width, max_lines=6, placeholder="…").replace("$", r"\$")
 
 
 def draw_composite(ax: Axes, composite: Composite, shape: tuple[int, int]) -> None:
@@ -69,128 +68,76 @@ def draw_scores(ax: Axes, scores: ShownMap, shape: tuple[int, int]) -> None:
 def draw_marks(ax: Axes, detections: pd.DataFrame) -> None:
     best = detections.head(MOST_MARKS)
     ax.scatter(best["col"], best["row"], s=90, facecolors="none", edgecolors=MARK, linewidths=1.2)
-    _draw_numbers(ax, best, [MARK] * len(best))
+    _draw_numbers(ax, best.assign(number=np.arange(1, len(best) + 1)), [MARK] * len(best))
 
 
-def draw_objects(ax: Axes, objects: pd.DataFrame, outlines: np.ndarray) -> None:
-    """In a colour for each material. `outlines` are from `pixel_outlines`."""
-    materials = materials_in(objects["target"])
-    colours = [materials[name].colour for name in objects["target"]]
-    for outline, colour in zip(outlines, colours, strict=True):
-        for ring in shapely.get_rings(shapely.get_parts(outline)):
-            ax.plot(*(shapely.get_coordinates(ring) - 0.5).T, color=colour, linewidth=1.4)
-    _draw_numbers(ax, objects, colours)
-    if named := list(materials.values())[:NUMBERED_MARKS]:
-        keys = [Patch(facecolor=material.colour, edgecolor=INK) for material in named]
-        names = [plain(material.name, 30) for material in named]
-        ax.legend(keys, names, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=3)
+def draw_objects(ax: Axes, objects: pd.DataFrame, outlines: np.ndarray, colours: Mapping[str, str]) -> None:
+    """Numbered rows, in the colour of each material. `outlines` are in columns and rows."""
+    own = [colours[name] for name in objects["target"]]
+    for outline, colour in zip(outlines, own, strict=True):
+        rings = shapely.get_rings(shapely.get_parts(outline))
+        points = [part for ring in rings for part in (shapely.get_coordinates(ring), [[np.nan, np.nan]])]
+        ax.plot(*(np.vstack(points[:-1]) - 0.5).T, color=colour, linewidth=1.4)
+    _draw_numbers(ax, objects, own)
+    if names := objects["target"].unique().tolist()[:NUMBERED_MARKS]:
+        keys = [Patch(facecolor=colours[name], edgecolor=INK) for name in names]
+        labels = [plain(name, 26) for name in names]
+        ax.legend(keys, labels, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=3)
 
 
 def _draw_numbers(ax: Axes, table: pd.DataFrame, colours: list[str]) -> None:
-    ax.apply_aspect()
-    in_points = 72 / ax.figure.dpi
     peaks = table[["col", "row"]].head(NUMBERED_MARKS).to_numpy(float)
-    centres, ranks = (ax.transData.transform(peaks) - ax.bbox.p0) * in_points, [*range(1, len(peaks) + 1)]
-    size = ax.bbox.width * in_points, ax.bbox.height * in_points
-    places = labels.place_labels(np.hstack([centres - 3, centres + 3]), ranks, size)
+    least = _CROWDED * max(np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim()))
+    turns = np.tril(np.abs(peaks[:, None] - peaks).max(axis=2, initial=0) < least, -1).sum(axis=1)
     shade = [withStroke(linewidth=2, foreground="black")]
-    for rank, peak, offset, colour in zip(
-        ranks, peaks, np.nan_to_num(places - centres), colours, strict=False
-    ):
-        leader = {"arrowstyle": "-", "color": colour, "linewidth": 0.6} if np.hypot(*offset) > 20 else None
-        label = ax.annotate(str(rank), peak, offset, textcoords="offset points", arrowprops=leader)
-        label.set(color=colour, fontsize="small", weight="bold", ha="center", va="center", path_effects=shade)
+    for at in np.flatnonzero(turns < len(_CORNERS)):
+        number = str(table["number"].iloc[at])
+        label = ax.annotate(
+            number, peaks[at], _CORNERS[turns[at]], textcoords="offset points", ha="center", va="center"
+        )
+        label.set(color=colours[at], fontsize="small", weight="bold", path_effects=shade)
 
 
-def draw_spectra(left: Axes, right: Axes, seen: Evidence) -> None:
-    """The spectra, and on the right their differences from the background."""
-    line = partial(_draw_line, seen.wavelengths)
-    line(left, seen.background, "background", GREY)
-    right.axhline(0, color=GREY, linewidth=1.2)
-    if seen.target is not None:
-        line(left, seen.target, "target", GREEN)
-    line(left, seen.pixel, "pixel", INK, 1.5)
-    line(right, seen.pixel - seen.background, "pixel", INK, 1.5)
-    if seen.mixture is not None:
-        line(left, seen.mixture, "fitted mixture", ORANGE, dashes="--")
-        line(right, seen.mixture - seen.background, "fitted mixture", ORANGE, dashes="--")
-    empty = "" if np.nan_to_num(seen.pixel).any() else ": no data"
-    left.set_title(f"Row {seen.around.row}, column {seen.around.col}{empty}", fontsize="medium", loc="left")
-    right.set_title(
-        "Less the background" + (f" ({seen.fit})" if seen.fit else ""), fontsize="medium", loc="left"
-    )
-    left.legend(fontsize="small", framealpha=0.7, edgecolor="none")
-    for ax in (left, right):
-        ax.set_xlabel("band" if seen.wavelengths is None else "wavelength (nm)")
-        tidy(ax)
-
-
-def object_figure(
-    seen: objects.Evidence, wavelengths: np.ndarray | None, name: str, runner_up: str
-) -> Figure:
-    """The spectra, and on the right their differences from the ground."""
-    figure, line = Figure((10, 3.7)), partial(_draw_line, wavelengths)
-    margins = {"left": 0.06, "right": 0.99, "bottom": 0.13, "top": 0.83, "wspace": 0.15}
-    left, right = figure.subplots(1, 2, width_ratios=(2, 3), gridspec_kw=margins)
-    right.axhline(0, color=GREY, linewidth=1.2)
-    assert seen.pixel is not None and seen.ground is not None
-    for ax, pixel in ((left, seen.pixel), (right, seen.pixel - seen.ground)):
-        line(ax, pixel, "pixel", INK, 1.6)
-    line(left, seen.ground, "ground", GREY)
-    for spectrum, model, label, colour, dashes in (
-        (seen.spectrum, seen.model, plain(name, 38), ORANGE, "-"),
-        (seen.runner_up, seen.runner_up_model, f"runner-up: {plain(runner_up, 38)}", BLUE, "--"),
-    ):
-        if spectrum is not None and model is not None:
-            line(left, spectrum, label, colour, 1.2, dashes)
-            line(right, model - seen.ground, label, colour, 1.2, dashes)
-    # Given by name, since matplotlib leaves out a label that starts with an underscore.
-    drawn = {str(one.get_label()): one for one in left.lines}
-    figure.legend(drawn.values(), drawn, loc="upper center", ncols=4, fontsize="small", frameon=False)
-    for ax, title in ((left, "Spectra"), (right, "Less the ground, as fitted")):
-        ax.set_title(title, fontsize="medium", loc="left")
+def draw_evidence(
+    axes: Sequence[Axes], seen: Evidence, row: Mapping[str, Any], wavelengths: Sequence[float] | None
+) -> None:
+    """One of the panels on each of the axes."""
+    labels = labels_of(seen, row)
+    for ax, panel in zip(axes, panels_of(seen, row, wavelengths), strict=False):
+        if panel.level is not None:
+            ax.axhline(panel.level, color=GREY, linewidth=1.2)
+        for first, last in () if seen.absorptions is None else np.reshape(seen.absorptions, (-1, 2)):
+            ax.axvspan(first, last, color=ORANGE, alpha=0.12, linewidth=0)
+        lines = []
+        for part, spectrum in panel.curves.items():
+            places, bands = band_axis(wavelengths, len(spectrum))
+            values = along(bands, spectrum)
+            known = np.pad(np.isfinite(values), 1)
+            is_lone = known[1:-1] & ~known[:-2] & ~known[2:]
+            colour, is_dashed = STYLES[part]
+            (line,) = ax.plot(places, values, "--" if is_dashed else "-", color=colour, linewidth=1.3)
+            line.set(
+                label=plain(labels[part]), marker="." if is_lone.any() else "", markevery=is_lone.tolist()
+            )
+            lines.append(line)
+        # Given by name, since matplotlib leaves out a label that starts with an underscore.
+        ax.legend(lines, [str(line.get_label()) for line in lines], fontsize="small", edgecolor="none")
+        ax.set_title(panel.title, fontsize="medium", loc="left")
         ax.set_xlabel("band" if wavelengths is None else "wavelength (nm)")
         tidy(ax)
-    return figure
 
 
-def with_gaps(wavelengths: np.ndarray | None, spectrum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In order of wavelength, with NaN wherever the sensor skips some, so that no line crosses there."""
-    if wavelengths is None:
-        return np.arange(len(spectrum)), spectrum
-    order = np.argsort(wavelengths, kind="stable")
-    places, values = wavelengths[order].astype(float), spectrum[order].astype(float)
-    if len(steps := np.nan_to_num(np.diff(places))) < 2:
-        return places, values
-    # The spacing changes from one of a sensor's spectrometers to the next, and shrinks where they overlap.
-    usual = np.maximum(median_filter(steps, 5, mode="mirror"), np.median(steps))
-    gaps = np.flatnonzero(steps > _GAP_STEPS * usual) + 1
-    return np.insert(places, gaps, places[gaps]), np.insert(values, gaps, np.nan)
-
-
-def _draw_line(
-    wavelengths: np.ndarray | None,
-    ax: Axes,
-    spectrum: np.ndarray,
-    label: str,
-    colour: str,
-    width: float = 1.2,
-    dashes: str = "-",
-) -> None:
-    places, values = with_gaps(wavelengths, spectrum)
-    known = np.pad(np.isfinite(values), 1)
-    lone = (known[1:-1] & ~known[:-2] & ~known[2:]).tolist()
-    dots = {"marker": ".", "markevery": lone} if any(lone) else {}
-    ax.plot(places, values, linestyle=dashes, label=label, color=colour, linewidth=width, **dots)
-
-
-def spectra_figure(seen: Evidence) -> Figure:
-    figure = Figure((10, 3.5))
-    left, right = figure.subplots(
-        1, 2, gridspec_kw={"left": 0.06, "right": 0.99, "bottom": 0.14, "top": 0.91}
-    )
-    draw_spectra(left, right, seen)
-    return figure
+def draw_enhancement(ax: Axes, seen: Evidence, row: Mapping[str, Any], facts: Facts) -> None:
+    rows, columns = np.divmod(seen.positions, facts.shape[1])
+    gas = np.full((np.ptp(rows) + 1, np.ptp(columns) + 1), np.nan)
+    gas[rows - rows.min(), columns - columns.min()] = seen.fractions
+    extent = columns.min() - 0.5, columns.max() + 0.5, rows.max() + 0.5, rows.min() - 0.5
+    image = ax.imshow(gas, "plasma", vmin=0, extent=extent, interpolation="none")
+    ax.figure.colorbar(image, ax=ax, label=f"{plain(row['target'])} (ppm·m)")
+    source = "source" if "wind_direction" in facts.options else "source, guessed without the wind's direction"
+    ax.plot(row["col"], row["row"], "o", mfc="none", mec="white", markersize=11, mew=1.8, label=source)
+    ax.set(xlabel="column", ylabel="row", facecolor=GREY)
+    ax.legend(fontsize="small", facecolor=GREY, loc="upper center", bbox_to_anchor=(0.5, -0.16))
 
 
 def draw_tail(ax: Axes, one: ThresholdedMap, ideal: Mapping[str, Tail]) -> None:
@@ -207,7 +154,7 @@ def draw_tail(ax: Axes, one: ThresholdedMap, ideal: Mapping[str, Tail]) -> None:
     ax.plot(fitted, shares, color=ORANGE, linewidth=2, label="fitted tail")
     for (law, curve), colour, dashes in zip(ideal.items(), (GREEN, BLUE), (":", "--"), strict=False):
         ax.plot([curve.threshold(share) for share in shares], shares, dashes, color=colour, label=law)
-    ax.axvline(one.threshold, color=GREY, label=f"threshold {one.threshold:.3g}, pfa {probability(asked)}")
+    ax.axvline(one.threshold, color=GREY, label=f"threshold {one.threshold:.3g}, pfa {asked:.2g}")
 
     # A pixel that equals the target scores far beyond all else, and is shown at the edge.
     start, reach = (
@@ -229,16 +176,6 @@ def draw_tail(ax: Axes, one: ThresholdedMap, ideal: Mapping[str, Tail]) -> None:
     ax.set(yscale="log", ylim=(lowest, 1), xlabel="score", ylabel="share of pixels that score higher")
     ax.legend(fontsize="small", loc="upper right", framealpha=0.8, edgecolor="none")
     tidy(ax)
-
-
-def tail_figure(one: ThresholdedMap, ideal: Mapping[str, Tail]) -> Figure:
-    figure = Figure((6, 4.3))
-    draw_tail(
-        figure.subplots(gridspec_kw={"left": 0.13, "right": 0.98, "bottom": 0.12, "top": 0.98}),
-        one,
-        ideal,
-    )
-    return figure
 
 
 def draw_roc(ax: Axes, curves: xr.DataArray) -> None:

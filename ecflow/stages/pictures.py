@@ -61,8 +61,8 @@ class Composite:
         return np.rint(255 * np.dstack([level, _has_data(values)])).astype(np.uint8)
 
 
-def with_pictures(objects: Objects, scene: Scene, used: np.ndarray | None) -> Objects:
-    composite = Composite.of(scene, used)
+def with_pictures(objects: Objects, scene: Scene, used: np.ndarray | None, rgb: Rgb = None) -> Objects:
+    composite = Composite.of(scene, used, rgb)
     peaks = objects.rows[["row", "col"]].to_numpy().tolist()
     windows = [window_around(peak, scene.shape, CHIP_SIDE) for peak in peaks]
     first = min(composite.bands)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Literal, overload
 
+from ecflow.errors import noted_warnings
 from ecflow.storage.locations import PathOrUrl
 from ecflow.workflow.execution.archive import Archive
 from ecflow.workflow.execution.runner import Run
@@ -53,9 +54,10 @@ def run_workflow(
 
         check_queue(cluster)
     with archive.access.scrubbed_errors(), storage_faults():
-        archive.prepare()
+        with noted_warnings() as warnings:
+            archive.prepare()
         if dry_run:
             from ecflow.workflow.execution.estimate import estimate
 
             return estimate(archive)
-        return Run(archive, progress).execute()
+        return Run(archive, progress, warnings).execute()

@@ -270,7 +270,7 @@ def test_plots_and_reports_draw_pixel_and_target_untransformed(cube, target, tra
     result = ecflow.open_scores(tmp_path / "s.zarr")
     for view in (result, result.isel(target=0)):
         drawn = {line.get_label(): line.get_xydata() for line in view.ecflow.plot_spectrum(7, 11)[0].lines}
-        for name in ("pixel", "target"):
+        for name in ("pixel", result["target"].item()):
             np.testing.assert_allclose(drawn[name], np.c_[WAVELENGTHS, target], rtol=1e-6)
     pyplot.close("all")
     with warnings.catch_warnings(action="error", category=EcflowWarning):

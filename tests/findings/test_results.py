@@ -37,7 +37,7 @@ def test_stored_scores_that_were_reduced_are_found_exported_and_reported(result,
         assert tiff.descriptions == ("score", "quality")
         np.testing.assert_array_equal(tiff.read(1), first)
     ecflow.write_report(stored, tmp_path / "r.html", top=1)
-    assert 'class="chip"' in (tmp_path / "r.html").read_text()
+    assert '"chip":[' in (tmp_path / "r.html").read_text()
 
 
 def test_a_reduction_over_one_target_keeps_its_name_and_estimates(result):

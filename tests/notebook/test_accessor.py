@@ -11,7 +11,7 @@ import ecflow
 import ecflow.accessor
 from ecflow.backend import EcflowBackend
 from ecflow.model.result import Result
-from ecflow.report import overview
+from ecflow.report import score_maps
 from ecflow.stages import pictures
 from tests.findings.scenes import PLANTED, TilesScored, planted_cube, planted_file, result_of
 from tests.readers import products
@@ -66,7 +66,7 @@ def test_the_score_map_marks_its_detections_from_one_detection(opened):
 def test_a_large_map_keeps_its_peaks_and_the_colours_their_places(opened, monkeypatch):
     monkeypatch.setattr(pictures, "LONGEST_SIDE", 12)
     scores = np.random.default_rng(0).normal(size=(50, 60)).astype("f4")
-    pooled = overview.pooled_scores(Result.of(result_of(scores).chunk(y=3, x=17))).compute()[0, 0]
+    pooled = score_maps.pooled_scores(Result.of(result_of(scores).chunk(y=3, x=17))).compute()[0, 0]
     np.testing.assert_array_equal(pooled, scores.reshape(10, 5, 12, 5).max(axis=(1, 3)))
     scene = opened[0]
     for same in (scene, scene * 1, scene["cube"].compute()):
@@ -78,13 +78,21 @@ def test_a_large_map_keeps_its_peaks_and_the_colours_their_places(opened, monkey
 
 def test_a_spectrum_has_the_detectors_own_mixture(opened):
     scene, target, result = opened
-    drawn = lines(result.ecflow.plot_spectrum(30, 41)[0])
+    spectra, fitted = map(lines, result.ecflow.plot_spectrum(30, 41))
     alpha, beta = (float(result[name][0, 0, 30, 41]) for name in ("alpha", "beta"))
-    np.testing.assert_array_equal(drawn["pixel"][:, 1], planted_cube()[0][30, 41])
-    np.testing.assert_allclose(
-        drawn["fitted mixture"][:, 1], beta * drawn["background"][:, 1] + alpha * target
-    )
-    assert list(lines(scene.ecflow.plot_spectrum(0, 0)[0])) == ["background", "pixel"]
+    np.testing.assert_array_equal(spectra["pixel"][:, 1], planted_cube()[0][30, 41])
+    np.testing.assert_allclose(fitted[r"\$a^\$"][:, 1], (beta - 1) * spectra["ground"][:, 1] + alpha * target)
+    assert list(lines(scene.ecflow.plot_spectrum(0, 0)[0])) == ["ground", "pixel"]
+
+
+def test_of_a_library_a_spectrum_is_fitted_with_the_likeliest_and_names_it(opened):
+    scene, target, _ = opened
+    result = scene.ecflow.detect([target[::-1], target]).assign_coords(target=["absent", "there"])
+    left, right = result.ecflow.plot_spectrum(30, 41)
+    assert "there" in lines(left) and "α = 0.8" in right.get_title("left")
+    assert "absent" in lines(result.ecflow.plot_spectrum(30, 41, target="absent")[0])
+    pytest.importorskip("anywidget")
+    assert "there, α = 0.9" in result.ecflow.explore().get_state()["_detail"]["message"]
 
 
 def test_the_tail_is_drawn_against_both_laws():

@@ -26,7 +26,7 @@ def test_moving_shows_the_pixel_without_detecting_again(tmp_path):
     np.testing.assert_array_equal(viewer.spectrum, planted_cube()[0][47, 3])
     viewer.pixel = (99, 0)
     assert viewer.spectrum is None and "not one of" in viewer.get_state()["_detail"]["message"]
-    assert len(scene.ecflow.explore().get_state()["_map"]["layers"]) == 1
+    assert scene.ecflow.explore().get_state()["_data"]["scenes"][0]["picture"]
 
 
 def test_without_the_extra_it_names_the_install_command(monkeypatch, tmp_path):
@@ -68,6 +68,8 @@ def test_a_click_in_jupyterlab_shows_that_pixels_spectrum(jupyterlab, tmp_path):
     sources = (
         "import ecflow, ecflow.accessor\nviewer = ecflow.open_scores('s.zarr').ecflow.explore()\nviewer",
         "print('value', viewer.spectrum.values[0])",
+        "objects = ecflow.identify(ecflow.open_scores('s.zarr'))\ntable = objects[1:].ecflow.explore()\ntable",
+        "print('is last', table.selected == objects['id'].iloc[-1])",
     )
     cell = {"cell_type": "code", "metadata": {}, "outputs": [], "execution_count": None}
     notebook = {
@@ -89,26 +91,36 @@ def test_a_click_in_jupyterlab_shows_that_pixels_spectrum(jupyterlab, tmp_path):
         tab.get_by_text("| Idle").wait_for()
         tab.locator(".jp-Cell .cm-content").first.click()
         tab.keyboard.press("Shift+Enter")
-        status, plot = tab.locator(".ecflow-viewer .status"), tab.locator(".ecflow-viewer .spectrum")
+        status = tab.locator("#evidence h2")
         expect(status).to_contain_text("Row 10, column 12", timeout=120_000)
 
-        def click(part, row, col):
-            to_screen = "(svg, [x, y]) => new DOMPoint(x, y).matrixTransform(svg.getScreenCTM()).toJSON()"
-            before = plot.get_attribute("src")
-            point = tab.locator(f".ecflow-viewer svg.{part}").evaluate(to_screen, [col + 0.5, row + 0.5])
-            tab.mouse.click(point["x"], point["y"])
+        def click(row, col):
+            box = tab.locator("#map").bounding_box()
+            side = 0.96 * min(box["height"] / 48, box["width"] / 56)
+            place = {
+                "x": box["width"] / 2 + side * (col - 27.5),
+                "y": box["height"] / 2 + side * (row - 23.5),
+            }
+            tab.locator("#map").click(position=place)
             expect(status).to_contain_text(f"Row {row}, column {col}", timeout=30_000)
-            assert plot.get_attribute("src") != before
 
-        click("map", 40, 7)
-        tab.locator(".ecflow-viewer").get_by_role("button", name="+").click()
-        tab.locator(".ecflow-viewer select").select_option(index=1)
-        click("map", 30, 41)
-        click("chip", 29, 33)
-        tab.screenshot(path=tmp_path / "viewer.png")
-        tab.locator(".jp-Cell .cm-content").nth(1).click()
-        tab.keyboard.press("Shift+Enter")
-        expect(tab.locator(".jp-OutputArea-output").last).to_contain_text(
-            f"value {float(planted_cube()[0][29, 33, 0])}", timeout=30_000
-        )
+        def run(cell):
+            tab.locator(".jp-Cell .cm-content").nth(cell).click()
+            tab.keyboard.press("Shift+Enter")
+            return tab.locator(".jp-Cell").nth(cell).locator(".jp-OutputArea")
+
+        click(40, 20)
+        tab.locator("#layer").select_option(index=1)
+        click(30, 41)
+        click(29, 33)
+        tab.screenshot(path=tmp_path / "pixels.png")
+        expect(run(1)).to_contain_text(f"value {float(planted_cube()[0][29, 33, 0])}", timeout=30_000)
+
+        table = run(2)
+        expect(table.locator(".badge")).to_have_text("2", timeout=120_000)
+        table.locator("tbody tr").first.click()
+        tab.keyboard.press("j")
+        expect(table.locator(".badge")).to_have_text("3")
+        tab.screenshot(path=tmp_path / "table.png")
+        expect(run(3)).to_contain_text("is last True", timeout=30_000)
     assert not outside

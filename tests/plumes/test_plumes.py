@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from matplotlib.figure import Figure
 
 import ecflow
 from ecflow import EcflowError, EcflowWarning
 from ecflow.readers.tables import read_winds
 from tests.plumes.scenes import KG_A_PIXEL, NM, methane, plume, radiance, write_envi, write_table
+from tests.report.browser import data_in
 
 SHAPE, SOURCES, RATES = (120, 110), [[20, 15], [25, 70]], [3000, 800]
 # Towards the south-east, from the north-west.
@@ -102,9 +104,16 @@ def test_the_commands(cli, files, tmp_path):
         cli("report", files / "scores.zarr", "--wind-speed", 3, "--top", 1, "-o", tmp_path / "r.html").status
         == 0
     )
-    page = (tmp_path / "r.html").read_text()
-    assert page.count("enhancement, outline and source") == 1
-    assert "simulated plumes only" in page and "1 rejected region" in page
+    lists = data_in(tmp_path / "r.html")["lists"]
+    assert all(row["gas"] and row["plot"] and row["cells"]["rate"] for row in lists["Plumes"])
+    assert (len(lists["Plumes"]), len(lists["Rejected"])) == (2, 1)
+    for wind, words in (
+        ({}, "source, guessed without the wind's direction"),
+        ({"wind_direction": 0}, "source"),
+    ):
+        plumes = ecflow.find_plumes(ecflow.open_scores(files / "scores.zarr"), **wind)
+        (source,) = plumes.ecflow.plot_evidence(plumes["id"][0], axes=Figure().subplots(1, 2))[0].lines
+        assert source.get_label() == words and [*source.get_xydata()[0]] == [*plumes.loc[0, ["col", "row"]]]
     run = cli("search", files / "scene.hdr", "-t", "a.csv", "--wind-speed", 3, "-o", tmp_path / "out")
     assert run.status == 2 and "--wind-speed is for a gas" in run.err
 

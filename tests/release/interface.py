@@ -8,13 +8,13 @@ from pathlib import Path
 import typer.main
 
 import ecflow
-from ecflow.accessor import EcflowAccessor
+from ecflow.accessor import EcflowAccessor, TableAccessor
 from ecflow.cli import build_app
 
 PINNED = Path(__file__).with_name("interface.json")
 # The import paths that the manual shows, beside the names in `ecflow` itself.
 PATHS = {
-    "ecflow.accessor": ["EcflowAccessor"],
+    "ecflow.accessor": ["EcflowAccessor", "TableAccessor"],
     "ecflow.readers": ["CubeSource", "File", "RawArray", "Scene"],
 }
 
@@ -57,6 +57,7 @@ def promised():
 def current():
     public = {name: getattr(ecflow, name) for name in ecflow.__all__}
     public |= {f".ecflow.{n}": getattr(EcflowAccessor, n) for n in vars(EcflowAccessor) if n[0] != "_"}
+    public |= {f"table.ecflow.{n}": own for n, own in vars(TableAccessor).items() if n[0] != "_"}
     found = {name: _parameters(value) if inspect.isfunction(value) else {} for name, value in public.items()}
     for module, names in PATHS.items():
         found |= {f"{module}.{n}": _parameters(getattr(importlib.import_module(module), n)) for n in names}

@@ -1,8 +1,8 @@
 """Pages and plots that lead with identified objects."""
 
 import itertools
-import re
 
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,9 +10,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import ecflow
-from ecflow.report import labels, plots
+from ecflow.cli.objects import print_objects
+from ecflow.report.panels import along, band_axis
 from tests.findings.scenes import CENTRES, PATCHES, SPECTRA, two_materials
-from tests.report.browser import chromium
+from tests.report.browser import cells_in, curve_in, data_in, pixels_in
 
 NAME = '</script><img src=x onerror="window.ran=1"> $x^$ {{7*7}}'
 ROOF = xr.DataArray(
@@ -25,77 +26,83 @@ def store(tmp_path_factory):
     return two_materials(tmp_path_factory.mktemp("objects"), ("felt", NAME, "absent"), roof=True)
 
 
-@pytest.fixture(autouse=True)
-def drawn(monkeypatch):
-    """What each object's plot was given. The tails, which have their own tests, are left out for speed."""
-    calls, draw = [], plots.object_figure
-    monkeypatch.setattr(plots, "object_figure", lambda *given: calls.append(given) or draw(*given))
-    monkeypatch.setattr("ecflow.report.scene_report.ideal_tails", lambda _: {})
-    monkeypatch.setattr(plots, "tail_figure", lambda *_: Figure())
-    return calls
-
-
 def page_of(store, folder, **options):
     ecflow.write_report(ecflow.open_scores(store), folder / "r.html", overwrite=True, **options)
-    return (folder / "r.html").read_text()
+    return data_in(folder / "r.html")
 
 
-@pytest.mark.slow
-def test_outlines_labels_and_filters_in_a_browser(store, tmp_path):
-    page_of(store, tmp_path, confusers=ROOF)
-    with chromium() as browser:
-        tab, faults = browser.new_context(offline=True).new_page(), []
-        tab.on("pageerror", lambda error: faults.append(error))
-        tab.on("console", lambda message: faults.append(message.text))
-        tab.goto((tmp_path / "r.html").as_uri())
-        assert tab.locator("h2").all_inner_texts()[:3] == ["Objects", "Evidence", "Detections"]
-        assert tab.evaluate("window.ran") is None and NAME in tab.inner_text(".materials")
-        names = tab.locator(".hit h3").evaluate_all("all => all.map(one => one.lastChild.textContent.trim())")
-        inside = """([row, col]) => {
-            const {x, y, width} = document.querySelector(".outlines image").getBBox(), side = width / 72;
-            const point = new DOMPoint(x + (col + 0.5) * side, y + (row + 0.5) * side);
-            const paths = [...document.querySelectorAll(".outlines .shade")].reverse();
-            return paths.findIndex(path => path.isPointInFill(point));
-        }"""
-        for name, (rows, columns) in PATCHES:
-            for corner in ([rows.start, columns.start], [rows.stop - 1, columns.stop - 1]):
-                assert (rank := tab.evaluate(inside, corner)) >= 0
-                assert names[rank] == name.replace("tarp", NAME)
-            assert tab.evaluate(inside, [rows.stop, columns.start]) == -1
-
-        parts = (".outlines .outline", ".outlines .label", "#objects > .scroll tbody tr", ".hit")
-        assert [tab.locator(f"{part}:visible").count() for part in parts] == [3] * 4
-        tab.get_by_label("felt").uncheck()
-        assert [tab.locator(f"{part}:visible").count() for part in parts] == [1] * 4
-        tab.click(".outlines .label:visible")
-        assert NAME in tab.inner_text(".hit:target")
-        reason = tab.get_by_text("the confuser 'roof' explains it better")
-        assert not reason.is_visible()
-        tab.click("#rejected summary")
-        assert reason.is_visible()
-        tab.set_viewport_size({"width": 400, "height": 800})
-        assert tab.evaluate("document.documentElement.scrollWidth") == 400
-    assert not faults
+def outlines_in(data):
+    return sorted(sorted(pixels_in(data, row)) for row in data["lists"]["Objects"])
 
 
-def test_the_evidence_draws_the_material_and_a_confuser_that_came_second(store, tmp_path, drawn):
+OUTLINES = sorted(
+    [*itertools.product(range(r.start, r.stop), range(c.start, c.stop))] for _, (r, c) in PATCHES
+)
+
+
+def test_a_page_has_each_outline_and_what_was_rejected(store, tmp_path):
+    data = page_of(store, tmp_path, confusers=ROOF)
+    assert outlines_in(data) == OUTLINES
+    assert "the confuser 'roof' explains it better" in cells_in(tmp_path / "r.html", "Rejected", "reason")
+    assert cells_in(tmp_path / "r.html", "Not found", "target") == ["absent"]
+
+
+def test_a_filtered_table_keeps_its_numbers_colours_and_evidence(store, tmp_path, no_compute):
     table = ecflow.identify(ecflow.open_scores(store), confusers=ROOF)
-    felt = table[table["target"] == "felt"][:1]
-    page_of(store, tmp_path, detections=felt)
-    seen, _, _, runner_up = drawn[-1]
-    np.testing.assert_allclose(seen.runner_up, SPECTRA[runner_up], rtol=1e-5)
-    np.testing.assert_allclose(seen.ground, 0.3, atol=0.02)
-    np.testing.assert_allclose(seen.model, 0.4 * 0.3 + 0.6 * SPECTRA["felt"], atol=0.02)
-    assert 3 * np.linalg.norm(seen.pixel - seen.model) < np.linalg.norm(seen.pixel - seen.runner_up_model)
+    last = table[table["target"] == "felt"][-1:]
+    with no_compute():
+        ecflow.write_report(table, tmp_path / "all.html")
+        ecflow.write_report(last, tmp_path / "one.html")
+        left, right = last.ecflow.plot_evidence(last["id"].item(), axes=Figure().subplots(1, 2))
+    data = data_in(tmp_path / "one.html")
+    (row,) = data["lists"]["Objects"]
+    assert row["cells"]["number"] == last.index[0] + 1 > 1
+    assert dict(data["colours"])["felt"] == dict(data_in(tmp_path / "all.html")["colours"])["felt"]
+
+    runner_up = last["runner_up"].item()
+    bands = band_axis(CENTRES, len(CENTRES))[1]
+    (_, spectra, _), (_, fitted, _) = row["plot"]["panels"]
+    for part, expected in {"material": SPECTRA["felt"], "runner_up": SPECTRA[runner_up]}.items():
+        np.testing.assert_allclose(curve_in(data, spectra[part]), along(bands, expected), atol=1e-3)
+    added = along(bands, 0.6 * (SPECTRA["felt"] - 0.3))
+    np.testing.assert_allclose(curve_in(data, fitted["material"]), added, atol=0.03)
+    drawn = {line.get_label(): line.get_ydata() for line in right.lines}
+    np.testing.assert_allclose(drawn["felt"], curve_in(data, fitted["material"]), atol=1e-3)
+    assert f"runner-up: {runner_up}" in drawn
+    assert left.get_title("left").startswith(f"{row['cells']['number']}. felt")
+    with pytest.raises(ecflow.EcflowError, match="has no object"):
+        last.ecflow.plot_evidence(table["id"][0])
 
 
-def test_an_empty_list_says_what_it_rules_out(store, tmp_path):
-    result = ecflow.open_scores(store).sel(target=["absent"])
-    table = ecflow.identify(result)
-    ecflow.write_report(result, tmp_path / "r.html")
-    html = " ".join((tmp_path / "r.html").read_text().split())
-    share = re.search(r"No object was found.</strong> absent would be listed from about ([\d.]+)%", html)
-    assert float(share[1]) == pytest.approx(100 * table.attrs["smallest_fractions"]["absent"], rel=0.05)
+def test_the_warnings_of_a_search_in_python_are_on_its_page(store, tmp_path):
+    with pytest.warns(ecflow.EcflowWarning, match="multiplied by 0.01") as shown:
+        table = ecflow.search(store.parent / "scene.hdr", 100 * SPECTRA["absent"])
+    ecflow.write_report(table, tmp_path / "r.html")
+    data = data_in(tmp_path / "r.html")
+    assert [text for level, text, _ in data["messages"] if level == "warning"] == [
+        str(own.message) for own in shown
+    ]
+    (smallest,) = table.attrs["smallest_fractions"].values()
+    assert f"would be listed from about {smallest:.1%} of a pixel" in " ".join(data["summary"])
+
+
+def test_a_table_from_a_file_gets_a_whole_page_and_with_its_scene_spectra(store, tmp_path):
+    ecflow.write_detections(ecflow.identify(ecflow.open_scores(store), confusers=ROOF), tmp_path / "t.gpkg")
+    table = geopandas.read_file(tmp_path / "t.gpkg")
+    for scene in (None, store.parent / "scene.hdr"):
+        ecflow.write_report(table, tmp_path / "r.html", scene=scene, overwrite=True)
+        data = data_in(tmp_path / "r.html")
+        assert outlines_in(data) == OUTLINES
+        assert ("plot" in data["lists"]["Objects"][0]) == bool(scene)
+    with pytest.raises(ecflow.EcflowError, match="has no spectra"):
+        table.ecflow.plot_evidence(table["id"][0])
+
+    # The rows of two scenes lie on no one grid.
+    far = table.assign(id=table["id"] + "2", lon=table["lon"] + 1, geometry=table.translate(1))
+    ecflow.write_report(pd.concat([table, far]), tmp_path / "two.html")
+    data = data_in(tmp_path / "two.html")
+    wests = [data["scenes"][row["scene"]]["corners"][0][0] for row in data["lists"]["Objects"]]
+    np.testing.assert_allclose(wests, cells_in(tmp_path / "two.html", "Objects", "lon"), atol=0.03)
 
 
 def test_tables_of_another_result_are_refused(store, tmp_path):
@@ -107,8 +114,8 @@ def test_tables_of_another_result_are_refused(store, tmp_path):
         with pytest.raises(ecflow.EcflowError, match=words):
             page_of(store, tmp_path, detections=wrong)
     table.to_csv(tmp_path / "t.csv")
-    assert page_of(store, tmp_path, detections=pd.read_csv(tmp_path / "t.csv"), top=0).count(
-        'class="label"'
+    assert len(
+        page_of(store, tmp_path, detections=pd.read_csv(tmp_path / "t.csv"))["lists"]["Objects"]
     ) == len(table)
 
 
@@ -117,38 +124,19 @@ def test_wrong_scores_head_the_page(store, tmp_path):
     result = ecflow.detect(
         ecflow.open_scene(store.parent / "scene.hdr"), SPECTRA["felt"] * 1e4, detectors="mf", rescale=False
     ).assign(mismatch=("target", [1]))  # as the release stored it
-    ecflow.write_report(result, tmp_path / "r.html", top=0)
-    assert re.search(
-        r'<main>\s*<p class="note wrong".*?not on the scale', (tmp_path / "r.html").read_text(), re.S
-    )
+    ecflow.write_report(result, tmp_path / "r.html")
+    level, text, _ = data_in(tmp_path / "r.html")["messages"][0]
+    assert level == "wrong" and "not on the scale" in text
 
 
-def test_of_a_large_library_only_the_maps_shown_are_searched(store, tmp_path, monkeypatch):
-    monkeypatch.setattr("ecflow.report.scene_report.MOST_TARGETS_SEARCHED", 2)
-    monkeypatch.setattr("ecflow.report.scene_report.MOST_TARGETS", 2)
-    assert "Only the maps of the 2 targets" in page_of(store, tmp_path, top=0)
-
-
-@pytest.mark.slow
-def test_the_page_of_a_search_of_one_scene_shows_its_objects(cli, store, tmp_path, drawn):
-    for file, names in (("t.csv", ["felt"]), ("c.csv", ["roof"])):
-        pd.DataFrame({"wavelength": CENTRES} | {n: SPECTRA[n] for n in names}).to_csv(
-            tmp_path / file, index=False
-        )
-    files = "-t", tmp_path / "t.csv", "--confusers", tmp_path / "c.csv", "-o", tmp_path / "out"
-    assert cli("search", store.parent / "scene.hdr", *files).status == 0
-    assert (tmp_path / "out" / "report.html").read_text().count('class="label"') == len(drawn) == 2
-    np.testing.assert_allclose(drawn[0][2].spectrum, SPECTRA["roof"], atol=1e-4)
-
-
-def test_labels_never_overprint_however_crowded():
-    centres = np.random.default_rng(0).normal([30, 300], 25, (300, 2)).clip(5)
-    numbers = list(range(1, 301))
-    places = labels.place_labels(np.hstack([centres - 4, centres + 4]), numbers, (900, 660))
-    assert (places > 0).all() and (places < [900, 660]).all()
-    for one, other in itertools.combinations(range(300), 2):
-        across, down = np.abs(places[one] - places[other])
-        assert down >= labels.HEIGHT or 2 * across >= labels.width_of(one + 1) + labels.width_of(other + 1)
+def test_long_names_stay_distinct_in_the_terminal(capsys):
+    names = [
+        f"Montmorillonite {part} from the collection, measured by ASD"
+        for part in ("white CM20", "white CM26")
+    ]
+    print_objects(pd.DataFrame({"target": names[:1], "row": 1, "col": 2, "runner_up": names[1:]}))
+    out = capsys.readouterr().out
+    assert "CM20" in out and "CM26" in out
 
 
 @pytest.mark.parametrize(
@@ -161,7 +149,7 @@ def test_labels_never_overprint_however_crowded():
     ],
 )
 def test_no_line_crosses_a_gap_in_the_bands(wavelengths, pieces):
-    _, values = plots.with_gaps(wavelengths.astype(float), np.ones(len(wavelengths)))
+    values = along(band_axis(wavelengths, len(wavelengths))[1], np.ones(len(wavelengths)))
     assert [len(list(run)) for known, run in itertools.groupby(np.isfinite(values)) if known] == pieces
 
 
@@ -172,4 +160,6 @@ def test_notebook_plots_outline_objects(store):
     for plot in (result.ecflow.plot_rgb, result.ecflow.plot_scores):
         ax = plot(detections=table, ax=Figure().subplots())
         assert sorted((*line.get_xydata().min(0), *line.get_xydata().max(0)) for line in ax.lines) == expected
-        assert len({line.get_color() for line in ax.lines}) == 2 and len(ax.texts) == 3
+        assert len({line.get_color() for line in ax.lines}) == 2 and {
+            text.get_text() for text in ax.texts
+        } == {*"123"}

@@ -1,22 +1,25 @@
+"""The pages of a result and of a table."""
+
 import os
-import re
 
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 
 import ecflow
 from ecflow.graph.windows import source_of
 from ecflow.model.result import Result
 from ecflow.report import page
-from ecflow.report.evidence import gather_evidence
-from ecflow.report.scene_report import render_report
-from ecflow.stages.find.options import FindOptions
-from ecflow.stages.pictures import CHIP_SIDE
+from ecflow.report.evidence import SIDE, gather_evidence
+from ecflow.report.packing import runs_of
 from ecflow.stages.scene_link import read_surroundings, scene_of
 from tests.findings.scenes import PLANTED, TilesScored, planted_cube, planted_file, result_of
 from tests.readers import products
-from tests.report.browser import chromium
+from tests.report.browser import cells_in, curve_in, data_in
+from tests.report.scenes import crowded, with_deposit
 
 NAME = '</script><img src=x onerror="window.ran=1"> $x^$ {{7*7}}'
 
@@ -29,48 +32,32 @@ def store(tmp_path):
     return tmp_path / "s.zarr"
 
 
-@pytest.mark.slow
-def test_the_page_works_offline_in_a_browser(cli, store, tmp_path):
+def test_detections_have_their_evidence_and_names_stay_text(cli, store, tmp_path):
     assert cli("report", store, "-o", tmp_path / "r.html", "--title", NAME, "--no-identify").status == 0
-    with chromium() as browser:
-        tab, faults, requests = browser.new_context(offline=True).new_page(), [], []
-        tab.on("pageerror", lambda error: faults.append(error))
-        tab.on("console", lambda message: faults.append(message.text))
-        tab.on("request", lambda request: requests.append(request.url))
-        tab.goto((tmp_path / "r.html").as_uri())
-        assert tab.title() == tab.inner_text("h1") == tab.inner_text("td:nth-child(2)") == NAME
-        assert tab.evaluate("window.ran") is None
-        assert tab.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
-        assert [tab.locator(part).count() for part in ("img.chip", "img.spectrum", "img.tail")] == [3, 3, 1]
+    data = data_in(tmp_path / "r.html")
+    assert "<img" not in (tmp_path / "r.html").read_text() and data["title"] == NAME
+    assert list(data["scenes"][0]["layers"]) == [f"ec-ftmf · {NAME}"]
+    for row, place in zip(data["lists"]["Detections"], PLANTED, strict=True):
+        (_, spectra, _), _ = row["plot"]["panels"]
+        pixel = planted_cube()[0][place]
+        np.testing.assert_allclose(curve_in(data, spectra["pixel"]), pixel, atol=np.ptp(pixel) / 1000)
+        assert row["chip"] and row["plot"]["labels"]["material"] == NAME
 
-        picture, mark = (
-            tab.locator(f".overview {part}").first.bounding_box() for part in ("img", "[href='#hit-2']")
-        )
-        across, down = (
-            (mark[a] + mark[size] / 2 - picture[a]) / picture[size]
-            for a, size in (("x", "width"), ("y", "height"))
-        )
-        assert (int(down * 48), int(across * 56)) == (30, 41)
 
-        columns = tab.locator("td:nth-child(5)")
-        assert columns.all_inner_texts() == ["12", "41", "5"]
-        for expected in (["5", "12", "41"], ["41", "12", "5"]):
-            tab.get_by_role("button", name="col").click()
-            assert columns.all_inner_texts() == expected
-        tab.uncheck("#marks")
-        assert not tab.locator(".overview .mark").first.is_visible()
-        tab.set_viewport_size({"width": 400, "height": 800})
-        assert tab.evaluate("document.documentElement.scrollWidth") == 400
-    assert not faults and [url for url in requests if not url.startswith("data:")] == [
-        (tmp_path / "r.html").as_uri()
-    ]
+def test_anomalies_get_the_same_viewer(tmp_path):
+    ecflow.write_report(
+        ecflow.detect(planted_file(tmp_path)[0], detectors="rx"), tmp_path / "r.html", pfa=1e-3
+    )
+    rows = data_in(tmp_path / "r.html")["lists"]["Detections"]
+    assert (rows[0]["cells"]["row"], rows[0]["cells"]["col"]) in PLANTED
+    assert list(rows[0]["plot"]["panels"][0][1]) == ["ground", "pixel"]
 
 
 @pytest.mark.slow
 def test_a_moved_or_changed_scene_is_not_shown_until_it_is_named(cli, store, tmp_path):
     def report(*more):
         done = cli("report", store, "-o", tmp_path / "r.html", "--overwrite", "--top", 1, *more)
-        return done, 'class="chip"' in (tmp_path / "r.html").read_text()
+        return done, '"chip":[' in (tmp_path / "r.html").read_text()
 
     for suffix in ("hdr", "img"):
         os.rename(tmp_path / f"scene.{suffix}", tmp_path / f"moved.{suffix}")
@@ -89,16 +76,8 @@ def test_a_moved_or_changed_scene_is_not_shown_until_it_is_named(cli, store, tmp
     assert "mean spectrum differs" in report("--scene", other)[0].err
     small = products.envi(tmp_path / "small", planted_cube()[0][:20])
     assert report("--scene", small)[0].status == 2
-    assert "--top" in report("--evidence", 3)[0].err
+    assert "output folder" in report("--evidence", 3)[0].err
     assert "already exists" in cli("report", store, "-o", tmp_path / "r.html").err
-
-
-@pytest.mark.filterwarnings("error::ecflow.EcflowWarning")
-def test_a_caller_learns_of_a_missing_scene_without_a_warning(store, tmp_path):
-    assert render_report(ecflow.open_scores(store), FindOptions(), top=0).missing_scene is None
-    os.remove(tmp_path / "scene.hdr")
-    missing = render_report(ecflow.open_scores(store), FindOptions(), top=0).missing_scene
-    assert "scene.hdr" in missing and "--scene" not in missing
 
 
 @pytest.mark.parametrize("placed", [True, False])
@@ -124,46 +103,73 @@ def test_a_scene_changed_before_detection_is_not_read_again(tmp_path):
 def test_the_fitted_mixture_follows_a_planted_pixel(store, estimates):
     result, (cube, target) = Result.of(ecflow.open_scores(store)), planted_cube()
     scene = scene_of(result)
-    (around,) = read_surroundings(scene, [(30, 41)], CHIP_SIDE)
-    seen = gather_evidence(around, scene.bands, result, NAME, estimates)
+    (around,) = read_surroundings(scene, [(30, 41)], SIDE)
+    seen, _ = gather_evidence(around, scene, result, NAME, estimates)
     np.testing.assert_array_equal(seen.pixel, cube[30, 41])
     np.testing.assert_array_equal(around.values[30 - around.corner[0], 41 - around.corner[1]], cube[30, 41])
-    np.testing.assert_allclose(seen.target, target)
-    assert np.linalg.norm(seen.pixel - seen.mixture) < 0.15 * np.linalg.norm(seen.pixel - seen.background)
+    np.testing.assert_allclose(seen.spectrum, target)
+    assert np.linalg.norm(seen.pixel - seen.model) < 0.15 * np.linalg.norm(seen.pixel - seen.ground)
 
 
 def test_an_unwritten_result_is_detected_once(tmp_path):
     cube, target = planted_cube()
     result = ecflow.detect(cube, target, detectors=["ec-ftmf", "ace"])
     with TilesScored() as tiles:
-        ecflow.write_report(result, tmp_path / "r.html", scene=cube, top=0)
-    simulated_backgrounds = 2
-    assert tiles.count == result["score"].data.npartitions + simulated_backgrounds
-    assert (tmp_path / "r.html").read_text().count("plot tail") == 2
+        ecflow.write_report(result, tmp_path / "r.html", scene=cube, pfa=1e-4)
+    assert tiles.count == result["score"].data.npartitions
+    assert {"Objects", "Detections"} <= set(data_in(tmp_path / "r.html")["lists"])
 
 
-def test_of_many_targets_those_found_are_shown(tmp_path, monkeypatch):
-    monkeypatch.setattr("ecflow.report.contents.MOST_TARGETS", 1)
+def test_of_many_targets_the_maps_of_those_found_are_shown(tmp_path, monkeypatch):
+    monkeypatch.setattr("ecflow.report.score_maps.MOST_MAPS", 1)
     cube, target = planted_cube()
-    result = ecflow.detect(cube, [target[::-1], target], detectors="ec-ftmf").assign_coords(
-        target=["absent", "there"]
+    result = ecflow.detect(cube, [target[::-1], target], detectors="ec-ftmf")
+    ecflow.write_report(
+        result.assign_coords(target=["absent", "there"]), tmp_path / "r.html", scene=cube, identify=False
     )
-    ecflow.write_report(result, tmp_path / "r.html", scene=cube, top=0)
-    assert re.findall("<h3>ec-ftmf · (.*)</h3>", (tmp_path / "r.html").read_text()) == ["there"]
+    assert list(data_in(tmp_path / "r.html")["scenes"][0]["layers"]) == ["ec-ftmf · there"]
 
 
 def test_given_detections_and_empty_results(store, tmp_path):
     result = ecflow.open_scores(store)
-    ecflow.write_report(result, tmp_path / "one.html", detections=ecflow.find(result, pfa=1e-4)[2:])
-    html = (tmp_path / "one.html").read_text()
-    assert html.count('class="hit"') == 1 and f'data-key="{list(PLANTED)[2][0]}"' in html and ">1e-4<" in html
+    found = ecflow.find(result, pfa=1e-4)[2:]
+    ecflow.write_report(result, tmp_path / "one.html", detections=found)
+    ecflow.write_report(found, tmp_path / "alone.html")
+    for name in ("one.html", "alone.html"):
+        assert cells_in(tmp_path / name, "Detections", "row") == [list(PLANTED)[2][0]]
+    assert "rate of 0.0001" in (tmp_path / "one.html").read_text()
     with pytest.raises(ecflow.EcflowError, match="Run find on it"):
         ecflow.write_report(result.isel(y=slice(20)), tmp_path / "no.html", detections=ecflow.find(result))
     with pytest.warns(ecflow.EcflowWarning):
         ecflow.write_report(result_of(np.full((20, 20), np.nan)), tmp_path / "none.html")
-    assert "Nothing passed" in (tmp_path / "none.html").read_text()
+    assert data_in(tmp_path / "none.html")["lists"] == {"Detections": []}
 
 
-def test_a_table_links_only_to_pages():
-    html = page.table_html(pd.DataFrame({"<a>": ["x", "y"]}), links={"<a>": ['a".html', " JavaScript:f()"]})
-    assert re.findall('href="(.*?)"', html) == ["a&#34;.html"] and "&lt;a&gt;" in html
+def test_what_is_no_table_of_ours_is_refused(tmp_path):
+    with pytest.raises(ecflow.EcflowError, match="lack the columns col, row, target"):
+        ecflow.write_report(pd.DataFrame({"a": [1]}), tmp_path / "r.html")
+    with pytest.raises(ecflow.EcflowError, match="A table is shown as it is"):
+        ecflow.write_report(with_deposit((20, 20))[0], tmp_path / "r.html", pfa=0.1)
+
+
+@given(arrays(bool, (7, 9)).filter(np.any), st.integers(1, 30))
+def test_runs_cover_just_the_cells_that_hold_a_pixel(mask, most):
+    runs, cell = runs_of(np.flatnonzero(mask), 9, most)
+    covered = {(row, first + at) for row, first, length in runs.T for at in range(length)}
+    assert covered == set(map(tuple, np.argwhere(mask) // cell)) and runs.shape[1] <= most
+
+
+def test_past_its_limit_a_page_keeps_the_best_of_each_material(tmp_path, monkeypatch):
+    monkeypatch.setattr(page, "MOST_ROWS", 85)
+    ecflow.write_report(crowded(205)[0], tmp_path / "r.html")
+    assert cells_in(tmp_path / "r.html", "Objects", "number") == [*range(1, 84), 201, 202]
+
+
+@pytest.mark.slow
+def test_a_full_page_of_425_bands_is_under_20_mb(tmp_path):
+    table = crowded(page.MOST_ROWS + page.MOST_REJECTED, 425)[0]
+    ecflow.write_report(
+        table.assign(reason=[""] * page.MOST_ROWS + ["no"] * page.MOST_REJECTED), tmp_path / "r.html"
+    )
+    assert len(data_in(tmp_path / "r.html")["lists"]["Objects"]) == 2000
+    assert (tmp_path / "r.html").stat().st_size < 20e6

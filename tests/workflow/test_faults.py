@@ -206,7 +206,7 @@ def test_the_s3_server_hangs_then_goes_away_and_no_secret_is_written(
         output, tmp_path / "report" / "index.html", storage_options=bucket.options
     )
     written = [file.read_bytes() for file in snapshot(tmp_path / "report")]
-    assert len(written) == 3
+    assert len(written) == 1
     written += [*bucket.fs.cat(bucket.fs.find(output)).values(), (run.out + run.err).encode()]
     assert not any(
         word.encode() in content for word in (secret, bucket.options["secret"]) for content in written

@@ -14,7 +14,7 @@ import shapely
 import ecflow
 from ecflow import EcflowError, EcflowWarning
 from ecflow.readers import File
-from ecflow.readers.tables import read_reviews
+from ecflow.readers.tables import Review, read_reviews
 from ecflow.workflow.results import quicklooks
 from ecflow.workflow.results.edits import WrittenTables
 from tests.workflow.helpers import ROOT, SHAPE, Project
@@ -198,7 +198,10 @@ def test_a_false_object_serves_as_a_confuser(tmp_path):
 )
 def test_reviews_are_read_however_they_were_saved(tmp_path, content):
     (tmp_path / "r.csv").write_bytes(content)
-    assert read_reviews(File(tmp_path / "r.csv")) == {"o1": ("true", "café, north"), "o2": ("false", "")}
+    assert read_reviews(File(tmp_path / "r.csv")) == {
+        "o1": Review("true", "café, north"),
+        "o2": Review("false", ""),
+    }
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import pytest
 import ecflow
 from tests.identify.test_library import library
 from tests.identify.world import NM, scene
+from tests.report.browser import data_in
 from tests.workflow.helpers import Project
 from workflows.make_archive import write_envi, write_spectrum
 
@@ -73,8 +74,7 @@ def test_the_output_does_not_grow_with_the_library_and_still_has_its_evidence(tm
         sizes.append(size_of(project.output))
     assert sizes[1] < 1.1 * sizes[0]
     ecflow.write_archive_report(project.output, tmp_path / "page.html")
-    assert (tmp_path / "page-scenes" / "s0.html").read_text().count('id="hit-') == 2
-    assert "Nothing passed" not in (tmp_path / "page.html").read_text()
+    assert ["plot" in row for row in data_in(tmp_path / "page.html")["lists"]["Objects"]] == [True, True]
 
 
 def test_new_options_of_identify_and_find_need_no_stored_map(tmp_path):
@@ -99,7 +99,7 @@ def test_the_command_keeps_no_maps_of_a_library(tmp_path, cli):
     project = project_with(tmp_path, 20)
     done = cli("search", project.scene("s0"), "-t", tmp_path / "library.csv", "-o", project.output)
     assert done.status == 0 and "keep: objects" in (project.output / "workflow.yaml").read_text()
-    assert (project.output / "report.html").read_text().count('id="hit-') == 2
+    assert len(data_in(project.output / "report.html")["lists"]["Objects"]) == 2
     wrong = cli(
         "search", project.scene("s0"), "-t", tmp_path / "library.csv", "-o", project.output, "--keep", "some"
     )

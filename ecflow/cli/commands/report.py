@@ -25,10 +25,11 @@ def command(
     identify: Annotated[
         bool, Option(help="Lead with the identified objects, and not with find's detections.")
     ] = True,
-    top: Annotated[int, Option(help="How many of the best rows get a chip and a spectrum.")] = TOP,
+    top: Annotated[int, Option(help="How many of the best rows in view are numbered on the map.")] = TOP,
     title: Annotated[str | None, Option(help="By default, the scene's name.")] = None,
     evidence: Annotated[
-        int | None, Option(help="For a workflow: how many scenes get a page of their own. 200 by default.")
+        int | None,
+        Option(help="For a workflow: how many of the best scenes show their picture. 200 by default."),
     ] = None,
     scheduler: flags.Scheduler = None,
     overwrite: flags.Overwrite = False,
@@ -53,9 +54,7 @@ def command(
             write = partial(ecflow.write_archive_report, scores, output, overwrite=overwrite)
             write() if evidence is None else write(evidence=evidence)
         elif evidence is not None:
-            raise ecflow.EcflowError(
-                "--evidence is for a workflow's output folder. For one store, use --top."
-            )
+            raise ecflow.EcflowError("--evidence is for a workflow's output folder. Leave it out.")
         else:
             result = ecflow.open_scores(scores)
             plumes = (

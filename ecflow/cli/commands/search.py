@@ -51,7 +51,8 @@ def command(
     ] = None,
     scheduler: flags.Scheduler = None,
     overwrite: Annotated[
-        bool, Option("--overwrite", help="Replace a workflow.yaml that was edited.")
+        bool,
+        Option("--overwrite", help="Replace a workflow.yaml or a report.html that is not as a run left it."),
     ] = False,
 ) -> None:
     """Say what is where, in one scene or an archive. Run it again to finish whatever is left.
@@ -61,7 +62,7 @@ def command(
     --min-fit 0.3.
     """
     from ecflow.workflow import search
-    from ecflow.workflow.results.archive_report import write_search_report
+    from ecflow.workflow.results.archive_report import check_report_replaceable, refresh_report
     from ecflow.workflow.results.tables import listed_objects
 
     sought: list[tuple[str, SpectraOptions | GasOptions]] = [(path, spectra) for path in targets or []]
@@ -71,15 +72,15 @@ def command(
     )
     workflow |= search.area_key(area)
     search.check_replaceable(output, overwrite)
+    check_report_replaceable(output, overwrite)
     status = run_with_progress(
         workflow, scheduler, once_started=lambda: search.save_workflow(workflow, output)
     )
-    report = status.output.child("report.html")
-    write_search_report(status, report)
+    refresh_report(status, is_wanted=True, overwrite=overwrite)
     print(status)
     if status.done:
         print_objects(listed_objects(status))
-    print(f"Wrote objects.parquet, objects.gpkg and {report}")
+    print(f"Wrote objects.parquet, objects.gpkg and {status.output.child('report.html')}")
     if status.failed:
         raise Exit(SOME_FAILED)
 

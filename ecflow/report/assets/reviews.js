@@ -1,95 +1,107 @@
-// Marking objects, and saving the marks as reviews.csv. The browser keeps them meanwhile, if it may.
-(() => {
-  const panel = document.getElementById("reviews");
-  const table = document.querySelector("#objects table");
-  const known = new Map(Object.entries(JSON.parse(panel.dataset.reviews))); // id: [verdict, note], as last read
-  const [verdictAt, noteAt, idAt] = ["verdict", "note", "id"].map((name) =>
-    [...table.tHead.rows[0].cells].findIndex((heading) => heading.textContent === name),
-  );
-  const marks = new Map([...document.querySelectorAll("#map .place")].map((mark) => [mark.dataset.id, mark]));
-  const key = `ecflow-reviews ${panel.dataset.folder}`;
-  const asRead = (id) => known.get(id) ?? ["", ""];
-  const isSame = (a, b) => a[0] === b[0] && a[1] === b[1];
-  let edits = new Map();
+// Verdicts and notes. Each has the time at which it was given, and the later of the browser's and the results' counts.
+// The browser keeps one entry for each object and never drops any, so no tab or copy can undo another's work.
+function reviewsOf({ project, file, held }, rows, onChange) {
+  const PREFIX = "ecflow-review ";
+  const PARTS = ["verdict", "note"];
+  const shown = new Set(rows.map((row) => row.cells.id));
+  const results = new Map(Object.entries(held));
+  const marks = new Map(); // by id: { verdict, note, place, project, saved }, whose parts are { value, time }
+  let isKept = true;
 
-  // An edit counts only while the file says what it said then, so that a later change in a spreadsheet wins.
   function recall() {
     try {
-      const kept = Object.entries(JSON.parse(localStorage.getItem(key) ?? "{}"));
-      edits = new Map(kept.filter(([id, edit]) => isSame(edit.was, asRead(id))));
-    } catch {}
+      for (const key of Object.keys(localStorage).filter((key) => isKept && key.startsWith(PREFIX))) {
+        const mark = JSON.parse(localStorage.getItem(key));
+        const id = key.slice(PREFIX.length);
+        if (shown.has(id) || mark.project === project) marks.set(id, mark);
+      }
+    } catch {
+      isKept = false;
+    }
   }
 
-  function keep() {
+  function keep(id, changes) {
+    marks.set(id, { ...marks.get(id), ...changes });
     try {
-      localStorage.setItem(key, JSON.stringify(Object.fromEntries(edits)));
-    } catch {}
-    const unsaved = [...edits.values()].filter((edit) => !edit.saved).length;
-    panel.querySelector("output").textContent = unsaved ? `${unsaved} not saved` : edits.size ? "Saved" : "";
-  }
-
-  const reviewOf = (id) => edits.get(id)?.now ?? asRead(id);
-
-  function change(id, verdict, note) {
-    edits.set(id, { was: asRead(id), now: [verdict, note] });
-    keep();
-  }
-
-  function addControls(row) {
-    const id = row.cells[idAt].textContent;
-    const [verdictCell, noteCell] = [row.cells[verdictAt], row.cells[noteAt]];
-    // The hidden texts are what the columns sort by.
-    const [verdictText, noteText] = [0, 1].map(() => Object.assign(document.createElement("span"), { hidden: true }));
-    const input = Object.assign(document.createElement("input"), { ariaLabel: "note" });
-    const buttons = ["true", "false", "unsure"].map((value) =>
-      Object.assign(document.createElement("button"), { type: "button", value, title: value, ariaLabel: value }),
-    );
-    function show() {
-      const [verdict, note] = reviewOf(id);
-      [verdictText.textContent, noteText.textContent, input.title] = [verdict, note, note];
-      if (document.activeElement !== input) input.value = note;
-      for (const button of buttons) button.ariaPressed = button.value === verdict;
-      marks.get(id)?.setAttribute("data-verdict", verdict);
+      localStorage.setItem(PREFIX + id, JSON.stringify(marks.get(id)));
+    } catch {
+      isKept = false;
     }
-    for (const button of buttons) {
-      button.addEventListener("click", () => {
-        const [verdict, note] = reviewOf(id);
-        change(id, verdict === button.value ? "" : button.value, note);
-        show();
-      });
-    }
-    input.addEventListener("input", () => {
-      change(id, reviewOf(id)[0], input.value);
-      show();
-    });
-    verdictCell.replaceChildren(verdictText, ...buttons);
-    noteCell.replaceChildren(noteText, input);
-    [verdictCell.className, noteCell.className] = ["verdict", "remark"];
-    show();
-    return show;
   }
 
-  // The apostrophe keeps a spreadsheet from running a note as a formula, and the BOM gives the encoding.
-  function asCsv() {
-    const cell = (text) => `"${text.replace(/^(?=\s*[=+@-])/, "'").replaceAll('"', '""')}"`;
-    const rows = [...new Set([...known.keys(), ...edits.keys()])].map((id) => [id, ...reviewOf(id)].map(cell));
-    return `\ufeff${["id,verdict,note", ...rows].join("\r\n")}\r\n`;
+  function inResults(id, part) {
+    const at = PARTS.indexOf(part);
+    return { value: results.get(id)?.[at] ?? "", time: results.get(id)?.[at + 2] ?? 0 };
   }
 
-  panel.querySelector("button").addEventListener("click", () => {
-    const href = URL.createObjectURL(new Blob([asCsv()], { type: "text/csv" }));
-    Object.assign(document.createElement("a"), { href, download: "reviews.csv" }).click();
-    for (const edit of edits.values()) edit.saved = true;
-    keep();
-  });
+  function latest(id, part) {
+    const own = marks.get(id)?.[part];
+    return own?.time > inResults(id, part).time ? own : inResults(id, part);
+  }
 
-  recall();
-  const shows = [...table.tBodies[0].rows].map(addControls);
-  keep();
-  // The same report in another tab.
-  addEventListener("storage", (event) => {
-    if (event.key !== key) return;
+  const isPending = (id) => PARTS.some((part) => latest(id, part).value !== inResults(id, part).value);
+  const pending = () => [...marks.keys()].filter(isPending);
+  const placeOf = (row) => [row.scene.key, row.cells.target, row.cells.row, row.cells.col];
+
+  function change(row, part, value) {
     recall();
-    for (const show of shows) show();
-  });
-})();
+    const time = Math.max(Date.now(), latest(row.cells.id, part).time + 1);
+    keep(row.cells.id, { [part]: { value, time }, place: placeOf(row), project, saved: false });
+    onChange();
+  }
+
+  // An id changes with an object's peak or its group. A mark that no run has seen yet then moves to what lies there.
+  function adopt() {
+    for (const id of pending().filter((id) => !shown.has(id))) {
+      const [key, target, y, x] = marks.get(id).place;
+      const isSameMaterial = ({ cells }) => [cells.spectrum, cells.target, ...cells.target.split(" or ")].includes(target);
+      const heir = rows.find((row) => key && row.scene.key === key && isSameMaterial(row) && covers(row, x, y));
+      if (!heir || marks.has(heir.cells.id)) continue;
+      keep(heir.cells.id, { ...marks.get(id), place: placeOf(heir), saved: false });
+      keep(id, { project: null });
+      marks.delete(id);
+    }
+  }
+
+  function save() {
+    recall();
+    // The apostrophe keeps a spreadsheet from running a note as a formula, and the BOM gives the encoding.
+    const cell = (text) => `"${text.replace(/^(?=\s*[=+@-])/, "'").replaceAll('"', '""')}"`;
+    const lines = [...new Set([...results.keys(), ...marks.keys()])].map((id) => {
+      const parts = PARTS.map((part) => latest(id, part));
+      const times = parts.map(({ time }) => (time ? new Date(time).toISOString() : ""));
+      return [id, ...parts.map(({ value }) => value), ...times].map(cell).join();
+    });
+    const text = `\ufeff${["id,verdict,note,verdict_time,note_time", ...lines].join("\r\n")}\r\n`;
+    make("a", { href: URL.createObjectURL(new Blob([text], { type: "text/csv" })), download: "reviews.csv" }).click();
+    for (const id of pending()) keep(id, { saved: true });
+    onChange();
+  }
+
+  const unsaved = () => pending().filter((id) => !marks.get(id).saved);
+
+  function advice() {
+    if (!pending().length) return "";
+    const lack = `These results lack your marks on ${counted(pending().length, "objects")}.`;
+    const where = isKept ? "They are only in this browser" : "This browser will forget them when the page is closed";
+    const remedy = file ? `Put that file at ${file}, and run the search again.` : "";
+    return unsaved().length
+      ? `${lack} ${where}, so save them. ${remedy}`
+      : `${lack} They are only in this browser and in the file that you downloaded. ${remedy}`;
+  }
+
+  for (const { cells } of file ? [] : rows) {
+    if (cells.verdict || cells.note) results.set(cells.id, [String(cells.verdict ?? ""), String(cells.note ?? ""), 1, 1]);
+  }
+  recall();
+  adopt();
+  for (const kind of ["storage", "focus"]) {
+    addEventListener(kind, () => {
+      recall();
+      onChange();
+    });
+  }
+  addEventListener("beforeunload", (event) => !isKept && unsaved().length && event.preventDefault());
+  const value = (id, part) => latest(id, part).value;
+  return { value, inResults, isPending, change, save, advice };
+}

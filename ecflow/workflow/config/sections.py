@@ -161,7 +161,7 @@ class PlumesSection(Section):
 
 
 class QuicklookSection(Section):
-    """Each scene's thumbnail on the archive's map."""
+    """The thumbnail that the report's map shows of a scene without objects."""
 
     size: Annotated[int, Field(ge=0, le=2048), NO_BOOLEAN] = Field(
         default=256, description="The most pixels on a side of a thumbnail; 0 makes none."

@@ -14,6 +14,7 @@ from ecflow.workflow.execution.dispatch import Dispatcher, Threads, Workers
 from ecflow.workflow.execution.signals import terminate_as_interrupt
 from ecflow.workflow.execution.task import Outcome, PackedSettings
 from ecflow.workflow.faults import with_retries
+from ecflow.workflow.results.archive_report import refresh_report, withdraw_report
 from ecflow.workflow.results.lock import Lease, Lock
 from ecflow.workflow.results.output import CATALOG, DETECTIONS, OBJECTS, RECORDS, RUN
 from ecflow.workflow.results.records import DONE, FAILED, Record
@@ -37,7 +38,9 @@ class OutOfSpace(EcflowError):
 
 
 class Run:
-    def __init__(self, archive: Archive, listener: Listener | None) -> None:
+    def __init__(self, archive: Archive, listener: Listener | None, warnings: list[str]) -> None:
+        """`warnings` were given while the archive was made ready."""
+        self.warnings = [*map(archive.settings.presentable, dict.fromkeys(warnings))]
         self.archive, self.index, self.output = archive, archive.index, archive.output
         self.listener = listener or (lambda _: None)
         self.lock = Lock(self.output, warn)
@@ -75,6 +78,7 @@ class Run:
             # They hold results that are no longer true, and a killed run would leave them.
             self.archive.tables.withdraw(outdated)
             self.output.child(CATALOG).remove()
+            withdraw_report(self.output)
 
     def _finish_what_is_left(self) -> Status:
         self.archive.tables.expect_progress()
@@ -203,11 +207,12 @@ class Run:
         self.lock.check()
         self.activity = "writing the tables"
         self.listener(self._status())
-        self.archive.tables.publish(self.index, retries)
+        self.archive.tables.publish(self.index, retries, self.warnings)
         failures = {scene.id: scene.error for scene in self.index.in_state(FAILED)[:FAILURES_SHOWN]}
         status = replace(
             self._status("stopped" if self.index.left else "finished"), activity="", failures=failures
         )
         with_retries(status.write, retries)
+        with_retries(partial(refresh_report, status), retries)
         self.listener(status)
         return status

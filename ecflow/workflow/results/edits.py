@@ -6,8 +6,9 @@ import hashlib
 import io
 import itertools
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -24,11 +25,21 @@ from ecflow.workflow.results.status import STATUS_COLUMNS
 Row = dict[str, object]
 
 
+class Published(NamedTuple):
+    """Of the tables as a run last wrote them all."""
+
+    stamp: str = ""  # a hash of what they were made from
+    rows: Mapping[str, int] = {}  # that are listed, by table
+    warnings: Sequence[str] = ()  # of the run, and of no one scene
+
+
 class WrittenTables:
     def __init__(self, output: Output, area: Area | None) -> None:
         """`area` is that which the tables are limited to."""
         self.output, self.area = output, area
-        self._known: dict[str, list[str]] = (output.read_document(TABLES, "tables") or {}).get("files", {})
+        saved = output.read_document(TABLES, "tables") or {}
+        self._known: dict[str, list[str]] = saved.get("files", {})
+        self.published = Published(*saved.get("published", ()))
 
     def keep_edited(self, names: Iterable[str]) -> None:
         """Move each of those tables aside that is not as a run left it. A run may then replace them all."""
@@ -48,8 +59,9 @@ class WrittenTables:
         """Remember the tables as they are now."""
         files = {name: file for name in names if (file := self._file(name)).is_file}
         self._known |= {name: [_version(file), _checksum(file)] for name, file in files.items()}
+        area = self.area and self.area.region.wkb_hex
         self.output.write_document(
-            TABLES, "tables", {"files": self._known, "area": self.area and self.area.region.wkb_hex}
+            TABLES, "tables", {"files": self._known, "area": area, "published": self.published}
         )
 
     @contextlib.contextmanager

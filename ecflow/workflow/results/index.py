@@ -33,6 +33,7 @@ class Settled(NamedTuple):
     identity: str | None
     key: str
     tables: tuple[str, ...]  # of which it has a file
+    version: str  # a hash of all that its results depend on
 
 
 def with_unique_ids(
@@ -93,6 +94,7 @@ class SceneIndex:
             record.identity,
             record.key,
             tuple(record.rows),
+            digest(record.hashes, record.warnings),
         )
         self.counts[record.state] += 1
         if record.state == DONE:

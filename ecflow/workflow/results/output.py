@@ -15,6 +15,7 @@ RUN, STATUS, CATALOG = "run.json", "status.csv", "catalog.json"
 SCENES, RECORDS, ITEMS, LOCKS, LOGS = "scenes", "records", "items", "locks", "logs"
 DETECTIONS, OBJECTS, SITES = "detections", "objects", "sites"
 QUICKLOOKS, TABLES, REVIEWS, REVIEWED = "quicklooks", "tables.json", "reviews.csv", "reviewed.json"
+REPORT = "report.html"
 
 
 def files_of(*tables: str) -> list[str]:

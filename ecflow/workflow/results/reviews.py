@@ -44,8 +44,14 @@ class Reviews:
         """Without a file, the one in the output folder is read if it is there."""
         self.output, self.is_named = output, file is not None
         self.file = file or File(output.child(REVIEWS).location, output.storage_options)
-        self.by_id = read_reviews(self.file) if self.file.info else {}
         self._saved = output.read_document(REVIEWED, "reviewed") or {}
+        kept = {name: Review(*own) for name, own in self._saved.get("reviews", {}).items()}
+        in_file = read_reviews(self.file) if self.file.info else {}
+        self.by_id = _merged(kept, in_file)
+        # Those of which the file knows less than an earlier one did.
+        self._behind = [
+            name for name, own in self.by_id.items() if own[:2] != in_file.get(name, Review())[:2]
+        ]
         self.objects: dict[str, ReviewedObject] = dict(self._saved.get("objects", {}))
         self._followed: set[str] = set()  # the ids whose reviews are in the table
         self._stranded: set[str] = set()  # those whose scene is gone
@@ -65,7 +71,7 @@ class Reviews:
     @property
     def unknown(self) -> list[str]:
         """The ids with a verdict or a note whose object has not been seen."""
-        return [name for name, review in self.by_id.items() if any(review) and name not in self.objects]
+        return [name for name, review in self.by_id.items() if any(review[:2]) and name not in self.objects]
 
     def remember(self, table: pd.DataFrame, by_name: Mapping[str, Settled | Record]) -> None:
         """Note what the reviewed ids in a table of objects mean, since a later table may lack them."""
@@ -92,7 +98,7 @@ class Reviews:
         for scene, lost in self._lost_by_scene(scenes).items():
             rows = table.loc[in_scene.get(scene, [])]
             reviews |= self._inherited(rows, lost)
-        return pd.DataFrame(reviews.values(), table.index, Review._fields, str)
+        return pd.DataFrame([own[:2] for own in reviews.values()], table.index, ["verdict", "note"], str)
 
     def warn_of_the_rest(self) -> None:
         """After `of_rows`, once every scene has been searched."""
@@ -100,7 +106,12 @@ class Reviews:
             warn(
                 "reviews: this run has found the objects that are marked false. Run again to use them as confusers."
             )
-        stranded = [name for name in sorted(self._stranded - self._followed) if any(self.by_id[name])]
+        if self._behind:
+            warn(
+                f"{self.file} is behind on {len(self._behind):,} objects, such as {self._behind[0][:40]!r}, so their "
+                "earlier reviews are kept. To change one, mark it in the new report and save that."
+            )
+        stranded = [name for name in sorted(self._stranded - self._followed) if any(self.by_id[name][:2])]
         if unknown := self.unknown + stranded:
             warn(f"{self.file}: {len(unknown):,} ids are of no object here, such as {unknown[0][:40]!r}.")
 
@@ -156,12 +167,9 @@ class Reviews:
 
     def with_inherited(self, rows: list[Row]) -> dict[str, Review]:
         """The file's reviews, and those that these rows of the table of objects took over from another id."""
-        taken = {
-            str(row["id"]): Review(str(row.get("verdict", "")), str(row.get("note", ""))) for row in rows
-        }
-        in_the_file = set(self.by_id.values()) - {Review()}
-        moved = {name: own for name, own in taken.items() if name not in self.objects and own in in_the_file}
-        return moved | self.by_id
+        by_words = {own[:2]: own for own in self.by_id.values() if any(own[:2])}
+        taken = {str(row["id"]): by_words.get((row.get("verdict"), row.get("note"))) for row in rows}  # type: ignore[arg-type]
+        return {name: own for name, own in taken.items() if own and name not in self.objects} | self.by_id
 
     def confusers(self, open_scene: Callable[[str], xr.Dataset]) -> list[xr.DataArray]:
         """The peak pixel of each false object. A scene is opened only for those that are new."""
@@ -195,6 +203,26 @@ class Reviews:
 
     def _false(self) -> list[str]:
         return sorted(name for name in self.objects if self.by_id.get(name, Review()).verdict == FALSE)
+
+
+def _merged(kept: dict[str, Review], in_file: dict[str, Review]) -> dict[str, Review]:
+    """A file without times is the whole truth. One from a report may come from an old copy, and undoes nothing."""
+    has_times = any(own.verdict_time or own.note_time for own in in_file.values())
+
+    def later(old: str, old_time: int, new: str, new_time: int) -> tuple[str, int]:
+        if new_time:
+            return (new, new_time) if new_time >= old_time else (old, old_time)
+        # What was typed by hand comes just after what the results held, and so before any newer mark in a browser.
+        is_typed = new != old and (new or not has_times)
+        return (new, old_time + 1) if is_typed else (old, max(old_time, int(old != "")))
+
+    merged = dict(kept) if has_times else {}
+    for name, new in in_file.items():
+        old = kept.get(name, Review())
+        verdict, verdict_time = later(old.verdict, old.verdict_time, new.verdict, new.verdict_time)
+        note, note_time = later(old.note, old.note_time, new.note, new.note_time)
+        merged[name] = Review(verdict, note, verdict_time, note_time)
+    return merged
 
 
 def _pixel(scene: xr.Dataset, row: int, col: int) -> list[Row]:

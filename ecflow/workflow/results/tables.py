@@ -3,7 +3,8 @@
 import contextlib
 import csv
 import io
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -14,8 +15,9 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import shapely
 
-from ecflow.errors import EcflowError
+from ecflow.errors import EcflowError, noted_warnings, warn
 from ecflow.model.detections import COLUMNS
+from ecflow.model.digest import digest
 from ecflow.model.objects import FIRST_COLUMNS, GEOMETRY
 from ecflow.readers.vectors import covers
 from ecflow.stages.identify.options import IdentifyOptions
@@ -23,9 +25,10 @@ from ecflow.stages.identify.table import MEASURES as OF_SOLIDS
 from ecflow.stages.plumes.options import PlumeOptions
 from ecflow.stages.plumes.table import MEASURES as OF_PLUMES
 from ecflow.storage.objects import read_facts, read_rows
+from ecflow.version import __version__
 from ecflow.workflow.area import Area
 from ecflow.workflow.faults import with_retries
-from ecflow.workflow.results.edits import WrittenTables
+from ecflow.workflow.results.edits import Published, WrittenTables
 from ecflow.workflow.results.index import CHECKS_AT_A_TIME, SceneIndex, Settled, in_parallel
 from ecflow.workflow.results.output import (
     CATALOG,
@@ -124,7 +127,34 @@ class Tables:
         for name in files:
             self.output.child(name).remove()
 
-    def publish(self, index: SceneIndex, retries: int) -> None:
+    def publish(self, index: SceneIndex, retries: int, warnings: Sequence[str] = ()) -> None:
+        """Tables that would not change are left alone. The run's `warnings` so far are kept for its report."""
+        with_retries(partial(self._written.keep_edited, self.files), retries)
+        with_retries(partial(write_status, index, self.output), retries)
+        stamp = partial(with_retries, partial(self._stamp, index, warnings), retries)
+        if self._written.published.stamp == stamp():
+            index.rows = Counter(self._written.published.rows)
+            for text in self._written.published.warnings[len(warnings) :]:
+                warn(text)
+        else:
+            self._written.published = Published()
+            with noted_warnings() as own:
+                self._write_all(index, retries)
+            self._written.published = Published(stamp(), dict(index.rows), [*warnings, *own])
+        with_retries(partial(self._written.note, [STATUS]), retries)
+
+    def _stamp(self, index: SceneIndex, warnings: Sequence[str]) -> str:
+        scenes = [(one.id, one.state, one.error, one.version) for one in index.in_state()]
+        settings = self.files, self.area and self.area.region.wkb_hex, self.site_distance
+        reviews = (
+            str(self.reviews.file),
+            self.reviews.file.info and self.reviews.file.stamp(),
+            self.reviews.by_id,
+        )
+        present = sorted({CATALOG, *self.files}.intersection(self.output.names()))
+        return digest(__version__, scenes, index.left, settings, reviews, present, warnings)
+
+    def _write_all(self, index: SceneIndex, retries: int) -> None:
         scenes = index.in_state(DONE)
         tables = {}
         if DETECTIONS in self.names:
@@ -137,11 +167,10 @@ class Tables:
             if SITES not in tables and not index.left:
                 self.withdraw([SITES])
         with_retries(partial(self._written.keep_edited, self.files), retries)
-        with_retries(partial(write_status, index, self.output), retries)
         for name, table in tables.items():
             for file in files_of(name):
                 with_retries(partial(self._write, table.reset_index(drop=True), name, file), retries)
-        with_retries(partial(self._written.note, [STATUS, *self.files]), retries)
+        with_retries(partial(self._written.note, self.files), retries)
         with_retries(partial(self._write_catalog, scenes, [*files_of(*tables), STATUS]), retries)
 
     def _objects_and_sites(self, index: SceneIndex, retries: int) -> dict[str, pd.DataFrame]:
