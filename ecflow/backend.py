@@ -1,7 +1,7 @@
 """`xr.open_dataset(path, engine="ecflow")`. xarray imports every backend, so this one loads little until used."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import dask.array as da
 
     from ecflow.model.cube import PixelSource
+    from ecflow.model.opening import BandValues
 
 
 class EcflowBackend(BackendEntrypoint):
@@ -32,6 +33,10 @@ class EcflowBackend(BackendEntrypoint):
         dilate_clouds: bool = False,
         side_files: Sequence[PathOrUrl] = (),
         scale: float | None = None,
+        offset: "BandValues | None" = None,
+        wavelengths: "BandValues | None" = None,
+        fwhm: "BandValues | None" = None,
+        stac_bands: Sequence[Mapping[str, float]] = (),
     ) -> xr.Dataset:
         """The Dataset of `ecflow.open_scene`. With ``chunks={}`` it has the same chunks too."""
         from ecflow.graph.windows import source_of
@@ -47,6 +52,10 @@ class EcflowBackend(BackendEntrypoint):
             dilate_clouds=dilate_clouds,
             side_files=side_files,
             scale=scale,
+            offset=offset,
+            wavelengths=wavelengths,
+            fwhm=fwhm,
+            stac_bands=stac_bands,
         )
         dropped = [drop_variables] if isinstance(drop_variables, str) else list(drop_variables or [])
         scene = scene.drop_vars(dropped, errors="ignore")

@@ -97,6 +97,7 @@ class Scan:
     guesses: dict[int, bytes | None]  # by tile that holds data; None where the guess changed nothing
     wild: int = 0  # pixels that the screen left out
     unreadable: int = 0  # pixels that a gas's masks left out
+    masked: int = 0  # pixels with data that the user's mask left out
 
     @property
     def varying(self) -> np.ndarray:
@@ -110,7 +111,10 @@ class Scan:
         flags = np.zeros(0) if block.flags is None else block.flags[block.core]
         wild = int((flags == Quality.WILD).sum())
         count = int(replace(block, valid=present).training[block.core].sum())
-        scan = cls(low, high, count, None, None, {}, wild, int(np.count_nonzero(flags)) - wild)
+        masked = (
+            0 if block.masked is None else int((block.masked & has_data(values, bands))[block.core].sum())
+        )
+        scan = cls(low, high, count, None, None, {}, wild, int(np.count_nonzero(flags)) - wild, masked)
         if not present[block.core].any():
             return scan
         varying = bands[scan.varying]
@@ -135,7 +139,7 @@ class Scan:
         present, guesses = self.present + other.present, self.guesses | other.guesses
         sure, guessed = merged(self.sure, other.sure), merged(first, second)
         wild, unreadable = self.wild + other.wild, self.unreadable + other.unreadable
-        return Scan(low, high, present, sure, guessed, guesses, wild, unreadable)
+        return Scan(low, high, present, sure, guessed, guesses, wild, unreadable, self.masked + other.masked)
 
     def rereads(self, scene_pixels: int) -> BandRescan:
         if self._sparse(scene_pixels):

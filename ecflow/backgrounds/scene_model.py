@@ -47,6 +47,11 @@ class Summary:
                 "Over half of the scene is masked as water, flares or saturated, and no gas can be found there. If "
                 "that is wrong, check the scene's units, or turn gas_masks off (--no-gas-masks)."
             )
+        if scan.masked > scan.present > 0:
+            warn(
+                f"The mask leaves out {scan.masked / (scan.masked + scan.present):.0%} of the scene. It must be 0 "
+                "where the scene is searched, so one from ENVI or GDAL, which is 0 elsewhere, has to be inverted."
+            )
         if not scan.present:
             raise EcflowError(
                 "The scene has no valid pixels: each is no data, all zeros, or masked. Check the file's "

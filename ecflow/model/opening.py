@@ -3,10 +3,14 @@
 import os
 from collections.abc import Iterable, Sequence
 
+import numpy as np
 import numpy.typing as npt
 
-from ecflow.model.option_kinds import FileOrArray, GasWindow, Kind, Names, Number, Numbers, OneOf, Switch
+from ecflow.errors import EcflowError
+from ecflow.model.option_kinds import GasWindow, Kind, Names, Number, Numbers, OneOf, PerBand, Switch
 from ecflow.model.options import Options, option
+
+BandValues = str | os.PathLike[str] | npt.ArrayLike
 
 _SCALE = Number("be a positive number, such as 0.0001 for values stored as 0–10,000", gt=0)
 
@@ -20,6 +24,27 @@ class SceneOptions(Options):
         _SCALE,
         "Multiply the scene's values by this, after any scale that its file states: 0.0001 for 0–10,000.",
     )
+    offset: BandValues | None = option(
+        None, PerBand(), "Add this after scale: one number, one for each band, or a file of them."
+    )
+    wavelengths: BandValues | None = option(
+        None,
+        PerBand(),
+        "The centres of the scene's bands in nm or µm, in place of any that its file states: numbers, an ENVI header, "
+        "or a table with one column of them, which their widths may follow.",
+    )
+    fwhm: BandValues | None = option(
+        None, PerBand(), "The widths of the scene's bands: one number, one for each band, or a file of them."
+    )
+
+    def for_bands(self, name: str, count: int) -> np.ndarray:
+        """The numbers of `offset`, `wavelengths` or `fwhm`, one for each band."""
+        values = np.ravel(getattr(self, name) or 0)
+        if values.size != count and (values.size > 1 or name == "wavelengths"):
+            raise EcflowError(
+                f"{name} has {values.size} values, but the scene has {count} bands. Give one for each."
+            )
+        return np.broadcast_to(values, count).astype(float)
 
 
 class SpectraOptions(Options):
@@ -37,10 +62,10 @@ class SpectraOptions(Options):
         "The array or sheet with the spectra, in a file that holds several.",
         "--target-variable",
     )
-    wavelengths: str | os.PathLike[str] | npt.ArrayLike | None = option(
+    wavelengths: BandValues | None = option(
         None,
-        FileOrArray(),
-        "Wavelengths for spectra that have none, as a file of one column.",
+        PerBand(),
+        "Wavelengths for spectra that have none: numbers, or a file of one column.",
         "--target-wavelengths",
     )
     scale: float | None = option(

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Literal, TypeAlias, cast
 
+import numpy as np
 import xarray as xr
 
 from ecflow.errors import EcflowError
@@ -255,6 +256,20 @@ class FileOrArray(Kind):
         return tokenize(
             [part.data for part in value.data_vars.values()] if isinstance(value, xr.Dataset) else value
         )
+
+
+class PerBand(FileOrArray):
+    """Numbers, which text may give with commas between, or the path of a file of them."""
+
+    in_yaml = float | str | list[float]
+    metavar = "A,B,…|FILE"
+
+    def check(self, name: str, value: object) -> object:
+        if isinstance(value, os.PathLike) or (
+            isinstance(value, str) and not re.fullmatch(r"[-+.,\d\seE]+", value)
+        ):
+            return os.fspath(value)
+        return Numbers().check(name, value if isinstance(value, str) else np.ravel(cast(list[float], value)))
 
 
 class Raster(FileOrArray):

@@ -16,10 +16,11 @@ from ecflow.internals import is_in_memory
 from ecflow.model.bands import Bands
 from ecflow.model.cube import DIMS, PixelSource, check_size, plain_array
 from ecflow.model.decoding.axes import axis_order, placed, refuse_series, renamed, without_lone_axes
-from ecflow.model.decoding.bands import band_coordinates
+from ecflow.model.decoding.bands import band_coordinates, with_given_bands
 from ecflow.model.decoding.cubes import cube_in, from_spectral_python, is_from_spectral_python
 from ecflow.model.decoding.layers import aligned, decoded_layer
 from ecflow.model.decoding.values import Packing, without_packing
+from ecflow.model.opening import SceneOptions
 from ecflow.model.spellings import TIME_NAMES, attribute, declared_quantity, iso_time
 
 LayerLike: TypeAlias = xr.DataArray | da.Array | npt.ArrayLike
@@ -73,8 +74,9 @@ class Scene:
         stated, notes = {**frame.attrs, **array.attrs}, list[str]()
         frame = placed(renamed(frame, order, DIMS), stated, notes)
         frame = frame.assign_coords(band_coordinates(frame, stated, "band", cube.shape[2], notes))
+        is_reflectance = packing.is_reflectance or attribute(stated, ["reflectance_scale_factor"]) is not None
         labels = [stated.get(key) for key in ("quantity", "standard_name", "units")]
-        labels += [array.name, "reflectance" * (attribute(stated, ["reflectance_scale_factor"]) is not None)]
+        labels += [array.name, "reflectance" * is_reflectance]
         found = {
             "quantity": None if "source_fingerprint" in stated else declared_quantity(*labels),
             "time": iso_time(attribute(stated, TIME_NAMES)),
@@ -106,6 +108,12 @@ class Scene:
         """The part at these positions, each a slice or an array of indices."""
         frame = self.frame.isel(y=rows, x=columns, missing_dims="ignore")
         return Scene(self.cube[rows][:, columns], frame, self.cube_attrs)
+
+    def with_bands(self, given: SceneOptions) -> "Scene":
+        """With the wavelengths and widths that a user gives."""
+        count = self.cube.shape[2]
+        found = band_coordinates(with_given_bands(self.frame, given, count), {}, "band", count, [])
+        return Scene(self.cube, self.frame.assign_coords(found), self.cube_attrs)
 
     def to_dataset(self) -> xr.Dataset:
         """The scene in the form that `open_scene` gives."""

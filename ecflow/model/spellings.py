@@ -11,14 +11,23 @@ import numpy.typing as npt
 WAVELENGTH_NAMES = (
     *("wavelength", "wavelengths", "wl", "wvl", "wav", "wave", "waves", "wavelen", "lambda", "wavelength_nm"),
     *("radiation_wavelength", "central_wavelength", "center_wavelength", "band_centers", "centers", "wvls"),
-    "wavelength_3d",
+    *(
+        "wavelength_3d",
+        "band_centres",
+        "centres",
+        "wavelengths_nm",
+        "wave_nm",
+        "wl_nm",
+        "wavelength_um",
+        "lambdas",
+    ),
 )
 WAVELENGTH_UNIT_NAMES = ("wavelength_units", "wavelength_unit", "wavelengths_units")
 FWHM_NAMES = ("fwhm", "fwhms", "bandwidth", "bandwidths", "band_width", "full_width_half_max")
 GOOD_BAND_NAMES = ("good_band", "good_bands", "good_wavelengths", "bbl", "bad_band_list")
 NO_DATA_NAMES = (
     *("_FillValue", "missing_value", "data_ignore_value", "nodata", "no_data", "nodata_value"),
-    *("no_data_value", "nodatavals"),
+    *("no_data_value", "nodatavals", "special_value_nodata", "special_value_saturated"),
 )
 TIME_NAMES = ("time", "time_coverage_start", "acquisition_time", "start_time", "datetime")
 LONGITUDE_NAMES, LATITUDE_NAMES = ("lon", "longitude"), ("lat", "latitude")

@@ -65,12 +65,8 @@ class DecodedArray:
         self, packed: StoredArray, cell: tuple[int, ...], band_axis: int, session: RemoteSession
     ) -> None:
         self.packed, self.cell, self.band_axis, self.session = packed, cell, band_axis, session
-        self.shape, self.dtype, self.blocks, self.key = (
-            packed.shape,
-            packed.dtype,
-            packed.blocks,
-            uuid.uuid4().hex,
-        )
+        self.shape, self.dtype, self.blocks = packed.shape, packed.dtype, packed.blocks
+        self.key = uuid.uuid4().hex
 
     def read(self, window: Window) -> np.ndarray:
         cells = self.session.remembered[self.key]

@@ -6,6 +6,7 @@ import json
 import os
 import re
 import warnings
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 from importlib.metadata import entry_points
@@ -20,9 +21,8 @@ from ecflow.readers.scenes import (
     aviris,
     aviris_classic,
     band_files,
-    desis,
+    dlr,
     emit,
-    enmap,
     envi,
     esri,
     gdal,
@@ -43,22 +43,27 @@ BUILT_IN: tuple[Reader, ...] = (
     ContainerReader("NetCDF-3", uncompressed.is_netcdf3, uncompressed.netcdf3_contents),
     *(emit, aviris, neon, prisma, tanager),
     ContainerReader("HDF5 or NetCDF-4", hdf5.is_hdf5, hdf5.contents),
-    *(desis, enmap, aviris_classic, envi, esri, band_files, gdal),
+    *(dlr, aviris_classic, envi, esri, band_files, gdal),
 )
 
 # A file with one of these endings is meant as a scene, so a damaged one is listed and fails by name.
 _SCENE_SUFFIXES = {".hdr", ".nc", ".nc4", ".h5", ".he5", ".hdf5", ".tif", ".tiff", ".mat", ".npy", ".jp2"}
+_SCENE_SUFFIXES |= {".img", ".bsq", ".bil", ".bip", ".raw", ".hyspex"}
 _NEVER_SCENES = {
     *(".csv", ".tsv", ".txt", ".xlsx", ".sig", ".sed", ".sli", ".json", ".geojson", ".yaml", ".yml", ".md"),
     *(".xml", ".html", ".pdf", ".png", ".jpg", ".jpeg", ".gif"),
     *(".ovr", ".msk", ".aux", ".prj", ".tfw", ".sta"),
     *(".parquet", ".gpkg", ".log", ".py", ".ipynb", ".zip", ".gz", ".tar"),
 }
+_LOOKALIKES = {
+    rb"$": "empty. The copy may have failed: fetch it again.",
+    rb"PK\x03\x04|\x1f\x8b|.{257}ustar": "an archive or is compressed. Unpack it, and name the file inside.",
+    rb"<!doctype|<html": "a web page, perhaps a login form saved in place of the data. Fetch it again.",
+    rb"version https://git-lfs": "a Git LFS pointer, not the data. Fetch that with: git lfs pull",
+    rb"<\?xml|%PDF|{\\rtf|SQLite format": "XML, a document or a database. Export any spectra in it as CSV.",
+    rb"\xd0\xcf\x11\xe0": "an old .xls or an encrypted workbook. Save it as .xlsx or .csv.",
+}
 _FEWEST_BANDS = 2
-# Products ship rasters of several bands that are no spectra: geometry, quality, quick looks, uncertainty.
-_ANCILLARY = re.compile(
-    r"(?:^|[_.-])(?:obs|loc|glt|igm|masks?|ql|quicklook|browse|rgb)(?:$|[_.-])", re.IGNORECASE
-)
 _UNCERTAINTY = re.compile(r"[_.-](?:unc|uncert|uncertainty)(?:$|[_.-])", re.IGNORECASE)
 
 
@@ -70,32 +75,24 @@ def recognise(file: File) -> Reader | None:
 
 def reader_for(file: File) -> Reader:
     """The reader of a file, or an error that says what the file is instead."""
-    reader = recognise(file)
-    if reader is None:
-        raise (NotAScene if file.is_folder else EcflowError)(why_unreadable(file))
-    return reader
-
-
-def why_unreadable(file: File) -> str:
+    if reader := recognise(file):
+        return reader
     if file.is_folder:
-        return (
+        raise NotAScene(
             f"{file} is a folder that is not a Zarr store and holds no scene. Check the path. If it has a file "
             "for each band, stack them with gdalbuildvrt -separate."
         )
-    if not file.size:
-        return f"{file} is empty. The copy may have failed: fetch it again."
-    head = file.head.lstrip().lower()
-    if head.startswith((b"pk\x03\x04", b"\x1f\x8b")) or file.head[257:262] == b"ustar":
-        return f"{file} is an archive or is compressed. Unpack it, and name the scene inside."
-    if head.startswith((b"<!doctype html", b"<html")):
-        return f"{file} is a web page, perhaps a login form saved in place of the data. Fetch it again."
-    if head.startswith(b"version https://git-lfs"):
-        return f"{file} is a Git LFS pointer, not the data. Fetch that with: git lfs pull"
-    if b"\0" not in file.head:
-        return f"{file} is text, not a scene. If it holds spectra, give it as the target."
-    return (
-        f"{file} is in no format that ecflow or GDAL reads. If it is a raw ENVI binary, put its header "
-        f"({file.stem}.hdr) beside it."
+    reason = "text, not a scene. If it holds spectra, give it as the target."
+    if b"\0" in file.head:
+        reason = f"in no format that ecflow or GDAL reads. If it is ENVI, put its header ({file.stem}.hdr) beside it."
+    raise EcflowError(f"{file} is {what_else(file) or reason}")
+
+
+def what_else(file: File) -> str | None:
+    """What a file is, and what to do, if its first bytes show that it is neither a scene nor a table."""
+    head = file.head.lstrip(b"\xef\xbb\xbf \t\r\n")
+    return next(
+        (what for start, what in _LOOKALIKES.items() if re.match(start, head, re.I | re.DOTALL)), None
     )
 
 
@@ -133,7 +130,8 @@ def side_files_used(file: File, reader: Reader) -> list[str]:
 
 
 def fingerprint_of(file: File, reader: Reader | None) -> str:
-    stamps = [part.stamp() for part in _files(file, reader)]
+    stamps: list[object] = [part.stamp() for part in _files(file, reader)]
+    stamps += [reader.REVISION] if reader and hasattr(reader, "REVISION") else []
     return hashlib.sha256(json.dumps(stamps).encode()).hexdigest()[:32]
 
 
@@ -162,14 +160,26 @@ def find_scenes(folder: PathOrUrl, storage_options: StorageOptions = None) -> li
     top = File(folder, storage_options).require()
     if not top.is_folder:
         raise EcflowError(f"{top} is not a folder. Name the folder that holds the scenes.")
-    return sorted(_walk(top, depth=12)) or [top.location] * _holds_bands(top)
+    found, left_out = _walk(top, deep=True)
+    if left_out:
+        names = ", ".join(left_out[:5]) + f" and {len(left_out) - 5:,} more" * (len(left_out) > 5)
+        warn(f"In {top}, these have one band or no header, and were not taken as scenes: {names}.")
+    return found
+
+
+def is_beside_scenes(file: File) -> bool:
+    """Whether its name shows it to be a note, a quick look or the like, and its content does not say otherwise."""
+    if file.suffix in _NEVER_SCENES or file.name.upper().startswith(("README", "LICEN")):
+        return True
+    is_named_so = band_files.ANCILLARY.search(file.name) or _UNCERTAINTY.search(file.name)
+    return bool(is_named_so and file.is_file and not _is_scene(file, recognise(file)))
 
 
 def lone_scene(file: File) -> File:
     """The file itself, or for a product's folder the one scene in it."""
     if not file.is_folder or recognise(file) is not None:
         return file
-    found = sorted(_walk(file, depth=0))
+    found, _ = _walk(file, deep=False)
     if len(found) > 1:
         names = ", ".join(File(location).name for location in found[:5]) + ", …" * (len(found) > 5)
         raise EcflowError(
@@ -178,31 +188,47 @@ def lone_scene(file: File) -> File:
     return File(found[0], file.storage_options) if found else file
 
 
-def _walk(folder: File, depth: int) -> set[str]:
+def _walk(top: File, deep: bool) -> tuple[list[str], list[str]]:
+    """The scenes, and the names of the files that may have been meant as such."""
     found: set[str] = set()
-    claimed: set[str] = set()
-    names = folder.names()
-    for name in sorted(names, key=lambda name: not name.lower().endswith(".hdr")):
-        file = folder.child(name)
-        file.neighbours = names
-        if name.startswith(".") or file.location in claimed or file.suffix in _NEVER_SCENES or not file.info:
+    left_out: list[str] = []
+    seen: set[str] = set()
+    folders = deque([top])
+    while folders:
+        folder = folders.popleft()
+        if (real := os.path.realpath(folder.location) if folder.is_local else folder.location) in seen:
             continue
-        if file.is_folder and not zarr.is_zarr(file) and not _holds_bands(file):
-            if depth and file.is_local and os.path.islink(file.location):
-                warn(f"{file} is a link to a folder, and is not searched. Name it as a source of its own.")
-            elif depth:
-                found |= _walk(file, depth - 1)
-            continue
-        try:
-            reader = recognise(file)
-            parts = _files(file, reader)
-            claimed.update(part.location for part in parts)
-            if _is_scene(file, reader):
-                found.add(parts[0].location)
-        except EcflowError:
-            if file.suffix in _SCENE_SUFFIXES:
-                found.add(file.location)
-    return found
+        seen.add(real)
+        if holds_bands := _holds_bands(folder):
+            found.add(folder.location)
+        names = folder.names()
+        claimed: set[str] = set()
+        for name in sorted(names, key=lambda name: not name.lower().endswith(".hdr")):
+            file = folder.child(name)
+            file.neighbours = names
+            if (
+                name.startswith(".")
+                or file.location in claimed
+                or file.suffix in _NEVER_SCENES
+                or not file.info
+            ):
+                continue
+            if file.is_folder and not zarr.is_zarr(file):
+                # Links come last, so that a folder is known by its own path.
+                if deep or _holds_bands(file):
+                    (folders.append if os.path.islink(file.location) else folders.appendleft)(file)
+                continue
+            try:
+                reader = recognise(file)
+                parts = _files(file, reader)
+                claimed.update(part.location for part in parts)
+                if is_scene := _is_scene(file, reader):
+                    found.add(parts[0].location)
+                left_out += [name] * (is_scene is None and not holds_bands)
+            except EcflowError:
+                if file.suffix in _SCENE_SUFFIXES:
+                    found.add(file.location)
+    return sorted(found), left_out
 
 
 def _holds_bands(folder: File) -> bool:
@@ -212,9 +238,12 @@ def _holds_bands(folder: File) -> bool:
         return False
 
 
-def _is_scene(file: File, reader: Reader | None) -> bool:
+def _is_scene(file: File, reader: Reader | None) -> bool | None:
+    """None if it is none, but may have been meant as one."""
+    is_ancillary = bool(band_files.ANCILLARY.search(file.name))
     if reader is None:
-        return file.suffix in _SCENE_SUFFIXES
+        may_lack_header = file.suffix in ("", ".dat", ".bin") and b"\0" in file.head and not is_ancillary
+        return None if may_lack_header else file.suffix in _SCENE_SUFFIXES
     try:
         with reading(file), warnings.catch_warnings(action="ignore"):
             scene = reader.open_scene(file, None, False)
@@ -222,9 +251,9 @@ def _is_scene(file: File, reader: Reader | None) -> bool:
         return False
     except EcflowError:
         return True
-    if _UNCERTAINTY.search(file.name) or (scene.wavelengths is None and _ANCILLARY.search(file.name)):
+    if _UNCERTAINTY.search(file.name) or (scene.wavelengths is None and is_ancillary):
         return False
-    return scene.pixels.shape[2] >= _FEWEST_BANDS
+    return scene.pixels.shape[2] >= _FEWEST_BANDS or None
 
 
 def _files(file: File, reader: Reader | None) -> list[File]:

@@ -13,6 +13,7 @@ import numpy as np
 from ecflow.errors import EcflowError, note_and_warn
 from ecflow.model import spellings
 from ecflow.model.cube import MAX_BANDS
+from ecflow.model.decoding.calibration import to_reflectance
 from ecflow.model.spellings import attribute, declared_quantity, stated_scale
 from ecflow.readers.arrays.gdal import GdalArray, opened
 from ecflow.readers.arrays.source import CubeSource
@@ -39,12 +40,6 @@ _OTHER_SUFFIXES = re.compile(
     r"|mat|npy|xlsx|html|pdf|zip|bak|md5|sha\d*|parquet|gpkg|vrt|sig|sed|asd|asc)$",
     re.IGNORECASE,
 )
-
-_LISTS = {
-    "wavelength": spellings.WAVELENGTH_NAMES,
-    "fwhm": spellings.FWHM_NAMES,
-    "bbl": spellings.GOOD_BAND_NAMES,
-}
 
 
 def is_header(file: File) -> bool:
@@ -155,7 +150,7 @@ class Header:
         return [" ".join(part.split()) for part in text.split(",")] if text else []
 
     def numbers(self, key: str) -> np.ndarray | None:
-        parts = self.text(key).replace(",", " ").split()
+        parts = self.text(key.replace("_", " ")).replace(",", " ").split()
         try:
             return np.array(parts, float) if parts else None
         except ValueError as error:
@@ -178,6 +173,8 @@ class Header:
 
     @property
     def quantity(self) -> str | None:
+        if to_reflectance(self.numbers):
+            return "reflectance"
         titles = self.strings("z plot titles")[1:]
         labelled = declared_quantity(self.text("data units"), self.text("units"), " ".join(titles))
         # Descriptions often quote the names of earlier files, which declare nothing about this one.
@@ -209,11 +206,18 @@ class Header:
     def source(self, extra_scale: float = 1.0) -> CubeSource:
         """The physical values on (line, sample, band)."""
         array, axes = self._array()
-        gain, offset = self._per_band("data gain values", 1), self._per_band("data offset values", 0)
-        if np.any(gain != 1) or np.any(offset != 0):
-            self.notes.append("The header's data gain and offset values were applied.")
+        gain, offset = (
+            self.per_band(f"data {key} values", self.integer("bands"), 1) for key in ("gain", "offset")
+        )
+        gain, offset = np.ones(1) if gain is None else gain, np.zeros(1) if offset is None else offset
         stated = self.numbers("reflectance scale factor")
         scale = (float(stated[0]) if stated is not None and 0 < stated[0] < np.inf else 1.0) * extra_scale
+        if own := to_reflectance(self.numbers):
+            (gain, offset), scale = own, 1
+        if np.any(gain != 1) or np.any(offset != 0):
+            self.notes.append(
+                f"The header's data{' reflectance' * bool(own)} gain and offset values were applied."
+            )
         if scale != 1:
             self.notes.append(f"Values were divided by the reflectance scale factor, {scale:g}.")
         ignored = (self.numbers(key) for key in ("data ignore value", "further ignore value"))
@@ -221,11 +225,12 @@ class Header:
         with np.errstate(over="ignore"):
             return CubeSource(array, axes, no_data=no_data, gain=gain / scale, offset=offset / scale)
 
-    def _per_band(self, key: str, default: float) -> np.ndarray:
-        values, bands = self.numbers(key), self.integer("bands", 1)
-        if values is not None and (values.size not in (1, bands) or not np.isfinite(values).all()):
-            raise EcflowError(f"In {self.file}, '{key}' must hold {bands} finite numbers, one a band.")
-        return np.array([default], float) if values is None else values
+    def per_band(self, key: str, *counts: int) -> np.ndarray | None:
+        if (values := self.numbers(key)) is not None and values.size not in counts:
+            raise EcflowError(
+                f"In {self.file}, '{key}' has {values.size} values for {counts[0]} bands. Give one a band."
+            )
+        return values
 
     def _array(self) -> tuple[StoredArray, str]:
         sizes = {"y": self.integer("lines"), "x": self.integer("samples"), "b": self.integer("bands")}
@@ -245,12 +250,11 @@ class Header:
             )
         array = RawArray(binary, offset, shape, dtype).check_size(f"its header {self.file.name}")
         needed = offset + math.prod(shape) * dtype.itemsize
+        excess = f"{binary.name} has {binary.size} bytes, but its header describes only {needed}."
+        if (binary.size - offset) / (needed - offset) in (2, 4, 8):
+            raise EcflowError(f"{excess} Correct the header's data type, or its sizes.")
         if binary.size - needed >= max(needed // shape[0], 1024) or binary.size >= 2 * needed:
-            note_and_warn(
-                self.notes,
-                f"{binary.name} has {binary.size} bytes, but its header describes only {needed}. "
-                "Check the header's sizes and data type.",
-            )
+            note_and_warn(self.notes, f"{excess} Check the header's sizes.")
         return array, axes
 
     def _dtype(self) -> np.dtype:
@@ -268,12 +272,9 @@ class Header:
 
     def _axes(self, bands: int) -> str:
         interleave = self.text("interleave").partition(";")[0].strip().lower()
-        if not interleave and bands > 1:
-            note_and_warn(self.notes, f"{self.file.name} gives no interleave; bsq was assumed.")
-        if interleave and interleave not in _AXES:
-            raise EcflowError(
-                f"In {self.file}, 'interleave' is {interleave[:40]!r}. It must be bsq, bil or bip."
-            )
+        if interleave not in _AXES and (interleave or bands > 1):
+            found = repr(interleave[:40]) if interleave else "missing"
+            raise EcflowError(f"In {self.file}, 'interleave' is {found}. It must be bsq, bil or bip.")
         return _AXES[interleave or "bsq"]
 
 
@@ -326,7 +327,8 @@ def fields_in(sidecar: File, count: int) -> dict[str, str]:
 
     fields = {
         key: of_bands(names, "1" if key == "bbl" else None) or attribute(whole, names, "").strip("{} \n")
-        for key, names in _LISTS.items()
+        for key, names in _SPELLINGS.items()
+        if key in ("wavelength", "fwhm", "bbl")
     }
     fields |= {
         "wavelength units": attribute(whole | (listed or [{}])[0], spellings.WAVELENGTH_UNIT_NAMES),

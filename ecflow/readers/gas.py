@@ -116,10 +116,7 @@ def _read_table(header: Header, concentrations: Sequence[float] | None) -> xr.Da
         )
     values = source[:, :, :].astype(float)
     radiance = values.reshape(-1, values.shape[1 if header.is_library else 2])
-    if len(wavelengths) != radiance.shape[1]:
-        raise EcflowError(
-            f"{header.file} lists {len(wavelengths)} wavelengths for {radiance.shape[1]} bands."
-        )
+    header.per_band("wavelength", radiance.shape[1])
     levels = header.numbers("concentrations") if concentrations is None else np.asarray(concentrations, float)
     assumed = levels is None and len(radiance) == len(METHANE_LEVELS)
     levels = np.array(METHANE_LEVELS, float) if assumed else levels

@@ -79,7 +79,7 @@ def _plane(opened: protocol.Scene) -> Plane:
     source, band = opened.pixels, opened.layer_band
     if isinstance(source, CubeSource):
         # In a mask or a map of classes, 0 means "none", whether or not the file calls it no data.
-        source.no_data = [value for value in source.no_data if value != 0]
+        source.no_data = [span for span in source.no_data if span != (0, 0)]
         if not source.no_data and not source.masks and source.gain is None and source.offset is None:
             return Plane(source, band, source.array.dtype.newbyteorder("="))
     return Plane(source, band)

@@ -60,6 +60,10 @@ class Scene:
     cloud_share: float | None = None
     #: The columns are the detector's, though there is an affine, which is then approximate.
     in_sensor_geometry: bool = False
+    #: Nothing in the file says which axis holds the bands.
+    has_unnamed_axes: bool = False
+    #: Where they are not those of the wavelengths.
+    fwhm_units: str | None = None
 
 
 class Reader(Protocol):

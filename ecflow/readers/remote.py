@@ -33,7 +33,6 @@ BLOCK_BYTES = 64 * 2**10
 # A planned file comes in about this many requests, of a size between these two.
 PIECES, PIECE_BYTES = 48, (2**20, 64 * 2**20)
 _MISSING, _COMING, _HERE = range(3)
-_POLL_SECONDS = 0.1
 
 Value = TypeVar("Value")
 Info = dict[str, object] | None
@@ -165,7 +164,7 @@ class LocalCopy:
                 if not runs:
                     if check is None or (self._state[wanted] == _HERE).all():
                         return
-                    self._changed.wait(_POLL_SECONDS)
+                    self._changed.wait(POLL_SECONDS)
                     check()
                     continue
             outcome = _MISSING

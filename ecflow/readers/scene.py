@@ -2,19 +2,24 @@
 
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from typing import cast
 
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from ecflow.errors import EcflowError, note_and_warn, warn
-from ecflow.model.cube import DIMS, MAX_BANDS, MAX_ZENITH, Scaled, check_size
-from ecflow.model.opening import SceneOptions
+from ecflow.errors import EcflowError, note_and_warn
+from ecflow.model.cube import DIMS, MAX_BANDS, MAX_ZENITH, check_size
+from ecflow.model.decoding.bands import band_coordinates, with_given_bands
+from ecflow.model.decoding.calibration import BandFacts, rescaled
+from ecflow.model.opening import BandValues, SceneOptions
 from ecflow.model.scene import Scene, SceneLike
-from ecflow.model.spellings import iso_time, time_in_name, to_nanometres, wavelengths_in_names
+from ecflow.model.spellings import iso_time, time_in_name
 from ecflow.readers import protocol
-from ecflow.readers.arrays.source import ChunkRequest, cube_chunks
+from ecflow.readers.arrays.source import ChunkRequest, CubeSource, cube_chunks
+from ecflow.readers.band_values import with_values
+from ecflow.readers.containers.conventions import axes_for
 from ecflow.readers.coordinates import map_coordinates
 from ecflow.readers.discovery import (
     change_check,
@@ -26,10 +31,10 @@ from ecflow.readers.discovery import (
 from ecflow.readers.file import File, reading
 from ecflow.readers.protocol import NotAScene, Reader
 from ecflow.readers.remote import Scratch
-from ecflow.storage.locations import PathOrUrl, StorageOptions
+from ecflow.readers.scenes.sidecars import add_bands
+from ecflow.storage.locations import PathOrUrl, StorageOptions, is_url
 
 MAX_VALUES = 10**13
-_MILDEST_RESCALING = 0.0101  # from percent, with room for float32
 
 
 @SceneOptions.document
@@ -43,6 +48,10 @@ def open_scene(
     dilate_clouds: bool = False,
     side_files: Sequence[PathOrUrl] = (),
     scale: float | None = None,
+    offset: BandValues | None = None,
+    wavelengths: BandValues | None = None,
+    fwhm: BandValues | None = None,
+    stac_bands: Sequence[BandFacts] = (),
 ) -> xr.Dataset:
     """Open a scene lazily. Its format is recognised by content, and no pixel is read until it is needed.
 
@@ -51,6 +60,8 @@ def open_scene(
         chunks: ``"auto"``, sizes for (y, x, band), or a mapping such as ``{"y": 256}``.
         storage_options: For fsspec, such as credentials. They are never stored.
         side_files: The product's other files, such as its mask, where they do not lie beside it.
+        stac_bands: What a catalog states of each band, which is used where the file says nothing: any of STAC's
+            `center_wavelength` and `full_width_half_max` in µm, `scale`, `offset` and `nodata`.
 
     Returns:
         A Dataset of `cube(y, x, band)` in physical units, NaN for no data and cloud, with its bands and its
@@ -60,25 +71,19 @@ def open_scene(
         >>> ecflow.open_scene("scene.hdr")["cube"].shape
         (24, 20, 5)
     """
+    given = SceneOptions(scale=scale, offset=offset, wavelengths=wavelengths, fwhm=fwhm)
+    given = with_values(given, lambda location: storage_options if is_url(location) else None)
     file = lone_scene(File(path, storage_options).with_side_files(side_files))
     reader = reader_for(file)
     with reading(file, reader.FORMAT):
         scene = _parts(file, reader, variable, cloud_mask, dilate_clouds)
+        _settle_axes(scene, len(cast(list[float], given.wavelengths or [])), file)
         check_shape(scene, file)
-        bands = _band_coordinates(scene)
-    if (scale := SceneOptions(scale=scale).scale) is not None:
-        gain = getattr(scene.pixels, "gain", None)
-        if gain is not None and max(scale, gain.max()) <= _MILDEST_RESCALING:
-            warn(
-                f"{file.name} states its own scale, which was applied. It was then multiplied by {scale:g} too."
-            )
-        scene.pixels = Scaled(scene.pixels, scale)
-        scene.notes.append(f"Values were multiplied by {scale:g}, as asked.")
-    unusual = {
-        "dilate_clouds": bool(dilate_clouds),
-        "side_files": side_files_used(file, reader),
-        "scale": scale,
-    }
+        add_bands(scene, stac_bands, "the catalog")
+        bands = _band_coordinates(scene, given)
+    scene.pixels = rescaled(scene.pixels, given, scene.quantity, scene.notes)
+    unusual = {"dilate_clouds": bool(dilate_clouds), "side_files": side_files_used(file, reader)}
+    unusual |= {"stac_bands": list(stac_bands), **given.arguments()}
     options = json.dumps(
         {"variable": variable, "cloud_mask": bool(cloud_mask)} | {name: v for name, v in unusual.items() if v}
     )
@@ -152,39 +157,33 @@ def _known(attrs: Mapping[str, object]) -> dict[str, object]:
     return {key: value for key, value in attrs.items() if value is not None}
 
 
-def _band_coordinates(scene: protocol.Scene) -> dict[str, xr.Variable]:
-    centres = _one_per_band(scene, scene.wavelengths, "wavelengths")
-    widths = _one_per_band(scene, scene.fwhm, "band widths")
-    good = _one_per_band(scene, scene.good_bands, "bad-band flags")
-    units = scene.wavelength_units
-    if centres is None and len(scene.band_names or ()) == scene.pixels.shape[2]:
-        centres, units = wavelengths_in_names(scene.band_names or []), "nm"
-        if centres is not None:
-            scene.notes.append("The wavelengths were inferred from the band names, and are in nm.")
-            widths = widths * 1e3 if widths is not None and np.nanmax(widths) < 0.2 else widths
-    coordinates = {}
-    if centres is not None:
-        centres, widths = to_nanometres(centres, widths, units, scene.notes)
-    if centres is not None:
-        coordinates["wavelength"] = xr.Variable("band", centres, {"units": "nm"})
-        if widths is not None:
-            coordinates["fwhm"] = xr.Variable("band", widths, {"units": "nm"})
-        if np.isnan(centres).any():
-            scene.notes.append(f"{np.isnan(centres).sum()} bands have no wavelength, and were marked bad.")
-            good = np.isfinite(centres) * (1 if good is None else good)
-    if good is not None:
-        coordinates["good_band"] = xr.Variable("band", good > 0)
-    return coordinates
-
-
-def _one_per_band(scene: protocol.Scene, values: np.ndarray | None, what: str) -> np.ndarray | None:
-    if values is None:
-        return None
-    values, count = np.array(values, float).ravel(), scene.pixels.shape[2]
-    if values.size == count:
-        return values
-    if values.size:
-        note_and_warn(
-            scene.notes, f"The file lists {values.size} {what} for {count} bands, so they were ignored."
+def _settle_axes(scene: protocol.Scene, count: int, file: File) -> None:
+    """Unnamed axes are (row, column, band), unless the number of wavelengths that were given says otherwise."""
+    source, shape = scene.pixels, scene.pixels.shape
+    if not (scene.has_unnamed_axes and isinstance(source, CubeSource)):
+        return
+    if not count and shape[1] == shape[2] != shape[0]:
+        raise EcflowError(
+            f"{file} has the shape {shape}, so its bands may come first or last. Give its wavelengths."
         )
-    return None
+    source.axes = source.axes.translate(str.maketrans("yxb", axes_for(count, shape)))
+    source.shape = source.as_yxb(source.array.shape)
+    scene.notes += ["The axes were turned to fit the wavelengths that were given."] * (source.shape != shape)
+
+
+def _band_coordinates(scene: protocol.Scene, given: SceneOptions) -> dict[str, xr.Variable]:
+    """Decoded as an array's are."""
+    count = scene.pixels.shape[2]
+    listed = {"wavelengths": scene.wavelengths, "fwhm": scene.fwhm, "good_bands": scene.good_bands}
+    stated = xr.Dataset(coords={"band": np.zeros(count, bool)})
+    for name, values in listed.items():
+        if values is not None and np.size(values) == count:
+            units = {"units": scene.fwhm_units} if name == "fwhm" else {}
+            stated[name] = "band", np.array(values, float).ravel(), units
+        elif values is not None and np.size(values) and not getattr(given, name, None):
+            note_and_warn(scene.notes, f"The file's {np.size(values)} {name} for {count} bands were ignored.")
+    attrs: dict[Hashable, object] = {
+        "wavelength_units": scene.wavelength_units,
+        "band_names": scene.band_names,
+    }
+    return band_coordinates(with_given_bands(stated, given, count), attrs, "band", count, scene.notes)

@@ -1,7 +1,6 @@
 """Any spectrum or library as a DataArray."""
 
 import fnmatch
-import os
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -10,14 +9,16 @@ import numpy as np
 import numpy.typing as npt
 import xarray as xr
 
-from ecflow.errors import EcflowError, note_and_warn, suggest, warn
+from ecflow.errors import EcflowError, note_and_warn, suggest
 from ecflow.model.opening import SpectraOptions
 from ecflow.model.spellings import to_nanometres
-from ecflow.model.targets import gaps_in, unique_names
+from ecflow.model.targets import unique_names
 from ecflow.model.targets.base import some
+from ecflow.model.targets.resampling import interpolated
 from ecflow.model.targets.scale import believed_scales, file_level, levels_of
+from ecflow.readers.band_values import band_columns
 from ecflow.readers.cells import parse_lines, read_lines
-from ecflow.readers.discovery import recognise, why_unreadable
+from ecflow.readers.discovery import recognise, what_else
 from ecflow.readers.envi_header import header_of
 from ecflow.readers.file import File, decode, reading
 from ecflow.readers.protocol import NotASpectrum
@@ -36,20 +37,8 @@ _TEXT_READERS = (
     text_formats.read_svc,
     text_formats.read_spectral_evolution,
 )
-_FOLDER_SUFFIXES = (
-    ".txt",
-    ".csv",
-    ".tsv",
-    ".sig",
-    ".sed",
-    ".sli",
-    ".xlsx",
-    ".jdx",
-    ".dx",
-    ".asd",
-    ".ttt",
-    ".trt",
-)
+_INSTRUMENT_SUFFIXES = (".sig", ".sed", ".asd", ".ttt", ".trt")
+_FOLDER_SUFFIXES = (".txt", ".csv", ".tsv", ".xlsx", ".sli", ".jdx", ".dx", *_INSTRUMENT_SUFFIXES)
 # Records that USGS keeps among its spectra.
 _NO_SPECTRUM = re.compile(
     r"error[ _]?bars?(?![a-z])|data[ _]value.*channel[ _]number"
@@ -89,11 +78,12 @@ def open_targets(
     names, scale = options.names, options.scale
     library = _read(file, options)
     if wavelengths is not None:
-        _give_wavelengths(library, wavelengths, storage_options)
+        _give_wavelengths(library, options, storage_options)
     all_names = unique_names([spectrum.name for spectrum in library.spectra])
-    spectra = _in_standard_units(library, file, scale)
+    _standardise(library)
+    _apply_scales(library, file, scale)
     chosen = _only_spectra(_select(all_names, names, file), all_names, names, library.notes)
-    spectra = [spectra[index] for index in chosen]
+    spectra = [library.spectra[index] for index in chosen]
     values, centres = _merge(spectra, file, library.notes)
     if not np.isfinite(values).any():
         raise EcflowError(f"{file} has no valid values: every one is marked as missing.")
@@ -104,7 +94,9 @@ def open_targets(
     attrs = {"source": str(file), "format": library.format, "notes": list(dict.fromkeys(library.notes))}
     labels = {"target": [all_names[index] for index in chosen]}
     result = xr.DataArray(values, labels, ("target", "band"), "spectra", attrs)
-    result.attrs["file_level"] = file_level(_levels(library.spectra))
+    result.attrs["file_level"] = file_level(
+        np.concatenate([levels_of(one.values) for one in library.spectra])
+    )
     if scale is not None:
         result.attrs["scale"] = scale
     if centres is not None:
@@ -139,7 +131,8 @@ def _read(file: File, options: SpectraOptions) -> FileSpectra:
                 )
         if file.is_folder:
             return _read_folder(file, options.replace(variable=None))
-        _refuse_lookalikes(file)
+        if reason := what_else(file):
+            raise EcflowError(f"{file} is {reason}")
         if variable is not None:
             raise EcflowError(
                 f"{file} is text, so it has no variable {variable!r}. Use names (--target-name)."
@@ -152,19 +145,6 @@ def _read(file: File, options: SpectraOptions) -> FileSpectra:
             known = FileSpectra("text table", [])
             known.spectra = table.spectra_in(parse_lines(lines, file), file.stem, known.notes, options.layout)
         return known
-
-
-def _refuse_lookalikes(file: File) -> None:
-    if not file.size or file.head.lstrip().lower().startswith(
-        (b"<!doctype", b"<html", b"version https", b"\x1f\x8b")
-    ):
-        raise EcflowError(why_unreadable(file))
-    if file.head.lstrip(b"\xef\xbb\xbf \r\n").startswith(b"<?xml"):
-        raise EcflowError(f"{file} is XML, not a table. Export its spectra as CSV.")
-    if file.head.startswith((b"%PDF", b"{\\rtf", b"SQLite format")):
-        raise EcflowError(f"{file} is a document or a database, not a table. Export its spectra as CSV.")
-    if file.head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise EcflowError(f"{file} is an old .xls or an encrypted workbook. Save it as .xlsx or .csv.")
 
 
 def _read_folder(folder: File, options: SpectraOptions) -> FileSpectra:
@@ -214,25 +194,17 @@ def _only_spectra(
     return kept or chosen
 
 
-def _give_wavelengths(
-    library: FileSpectra, given: PathOrUrl | npt.ArrayLike, options: StorageOptions
-) -> None:
-    if isinstance(given, str | os.PathLike):
-        given = text_formats.column_of(File(given, options).require())
-    try:
-        centres = np.array(given, float).ravel()
-    except (TypeError, ValueError):
-        raise EcflowError(
-            "wavelengths must be numbers, or the path of a file with one column of them."
-        ) from None
+def _give_wavelengths(library: FileSpectra, options: SpectraOptions, storage_options: StorageOptions) -> None:
+    files = [File(path, storage_options).require() for _, path in options.files().values()]
+    centres = band_columns(files[0], "wavelengths")[0] if files else np.array(options.wavelengths, float)
     for spectrum in library.spectra:
         if spectrum.values.size != centres.size:
             raise EcflowError(f"{centres.size} wavelengths were given for {spectrum.values.size} values.")
         spectrum.wavelengths, spectrum.wavelength_units, spectrum.fwhm = centres, None, None
 
 
-def _in_standard_units(library: FileSpectra, file: File, scale: float | None) -> list[Spectrum]:
-    """Wavelengths in nm, reflectance as a fraction, and NaN in the gaps."""
+def _standardise(library: FileSpectra) -> None:
+    """Wavelengths in nm, and NaN in the gaps."""
     converted: dict[tuple[int, str | None], tuple[np.ndarray | None, np.ndarray | None]] = {}
     originals = [spectrum.wavelengths for spectrum in library.spectra]  # held, so that no id is used twice
     gaps = 0
@@ -249,52 +221,24 @@ def _in_standard_units(library: FileSpectra, file: File, scale: float | None) ->
         spectrum.values = np.where(missing, np.nan, spectrum.values)
     if gaps:
         library.notes.append(f"{gaps} missing values were masked as gaps.")
-    _settle_scales(library, file, assumes_percent=scale is None)
-    for spectrum in library.spectra:
-        if spectrum.scale not in (None, 1):
-            spectrum.values = spectrum.values / spectrum.scale
-            library.notes.append(f"Values were divided by {spectrum.scale:g}, to make them fractions.")
-    if scale is not None:
-        if scale < 1 and any(spectrum.scale not in (None, 1) for spectrum in library.spectra):
-            warn(
-                f"{file.name} states its own scale, which was applied. Its fractions were then multiplied by {scale:g}."
-            )
-        for spectrum in library.spectra:
-            spectrum.values = spectrum.values * scale
-        library.notes.append(f"Values were multiplied by {scale:g}, as asked.")
-    return library.spectra
 
 
-def _settle_scales(library: FileSpectra, file: File, assumes_percent: bool) -> None:
-    """Set each spectrum's `scale` to what it must be divided by. Each file of a folder has one of its own."""
-    alike: dict[tuple[str, float | None], list[Spectrum]] = {}
-    for spectrum in library.spectra:
-        is_unstated = assumes_percent and spectrum.quantity == "reflectance" and spectrum.scale is None
-        if is_unstated or (spectrum.scale_may_be_stale and spectrum.scale not in (None, 1)):
-            alike.setdefault((spectrum.file or file.name, spectrum.scale), []).append(spectrum)
-    levels = {key: _levels(spectra) for key, spectra in alike.items()}
-    assumed = []
-    for (name, stated), scale in believed_scales(levels).items():
-        for spectrum in alike[name, stated]:
-            spectrum.scale = scale
-        if stated is None and scale != 1:
-            assumed.append(name)
-        elif stated is not None and scale == 1:
-            note_and_warn(
-                library.notes,
-                f"{name} says that its values are percent or scaled, but they stay under 1.1, so they were taken "
-                "as fractions already. If they truly are so dark, divide them and remove the unit.",
-            )
-    if assumed:
-        subject = file.name if len(assumed) == len(alike) else some(assumed)
-        note_and_warn(
-            library.notes,
-            f"{subject} holds reflectance of up to 100 with no stated scale; percent was assumed.",
-        )
-
-
-def _levels(spectra: list[Spectrum]) -> np.ndarray:
-    return np.concatenate([levels_of(spectrum.values) for spectrum in spectra])
+def _apply_scales(library: FileSpectra, file: File, given: float | None) -> None:
+    """Make reflectance a fraction. Each file of a folder has a scale of its own."""
+    doubtful: dict[tuple[str, float | None], list[np.ndarray]] = {}
+    for one in library.spectra:
+        is_unstated = given is None and one.quantity == "reflectance" and one.scale is None
+        if is_unstated or (one.scale_may_be_stale and one.scale not in (None, 1)):
+            doubtful.setdefault((one.file or file.name, one.scale), []).append(one.values)
+    believed = believed_scales(doubtful, library.notes)
+    for one in library.spectra:
+        is_doubtful = one.scale or one.quantity == "reflectance"
+        stated = (believed.get((one.file or file.name, one.scale)) if is_doubtful else None) or one.scale or 1
+        # A scale that the file states too is applied once.
+        factor = 1 if given is None or np.isclose(given * stated, 1) else given
+        one.values = one.values / stated * factor
+        library.notes += [f"Values were divided by {stated:g}, to make them fractions."] * (stated != 1)
+        library.notes += [f"Values were multiplied by {factor:g}, as asked."] * (factor != 1)
 
 
 def _select(known: list[str], wanted: str | Iterable[str] | None, file: File) -> list[int]:
@@ -361,17 +305,7 @@ def _merge(spectra: list[Spectrum], file: File, notes: list[str]) -> tuple[np.nd
         notes.append(
             "The spectra have different wavelengths, and were interpolated linearly onto all of them."
         )
-        return np.array([_interpolate(spectrum, union) for spectrum in spectra]), union
+        return np.array(
+            [interpolated(one.values, np.asarray(one.wavelengths), union) for one in spectra]
+        ), union
     return np.array([spectrum.values for spectrum in spectra], float), first
-
-
-def _interpolate(spectrum: Spectrum, onto: np.ndarray) -> np.ndarray:
-    assert spectrum.wavelengths is not None
-    present = np.isfinite(spectrum.values) & np.isfinite(spectrum.wavelengths)
-    grid, first = np.unique(spectrum.wavelengths[present], return_index=True)
-    if grid.size < 2:
-        return np.full(onto.size, np.nan)
-    values = np.interp(onto, grid, spectrum.values[present][first], np.nan, np.nan)
-    step = (np.searchsorted(grid, onto) - 1).clip(0, grid.size - 2)
-    values[gaps_in(grid, spectrum.wavelengths[~present])[step] & ~np.isin(onto, grid)] = np.nan
-    return values

@@ -14,6 +14,7 @@ from dask.tokenize import tokenize
 
 from ecflow.errors import EcflowError, warn
 from ecflow.model import geo
+from ecflow.model.geo.outlines import around_the_globe, as_polygon, covers
 from ecflow.readers.file import File, decode, reading
 
 SUFFIXES = (".geojson", ".json", ".gpkg", ".shp", ".kml", ".kmz", ".fgb", ".parquet")
@@ -127,23 +128,6 @@ def covered_pixels(file: File, layer: str | None, grid: geo.Gridded) -> da.Array
     lon = da.asarray(lon)
     region = shapely.union_all(parts).wkb
     return da.map_blocks(partial(_inside, region), lon, da.asarray(lat).rechunk(lon.chunks), dtype=bool)
-
-
-def as_polygon(ring: "list[tuple[float, float]] | list[list[float]]") -> shapely.Geometry:
-    """A footprint in one piece, which may reach beyond longitude 180."""
-    lon, lat = np.array(ring, float).T
-    return shapely.make_valid(shapely.Polygon(np.column_stack([np.unwrap(lon, period=360), lat])))
-
-
-def around_the_globe(shape: shapely.Geometry) -> list[shapely.Geometry]:
-    """The shape and its copies a turn to the west and the east, so that longitudes may be counted either way."""
-    return [shapely.transform(shape, partial(np.add, (turn, 0))) for turn in (-360, 0, 360)]
-
-
-def covers(region: shapely.Geometry, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    """Whether each place is in the region or on its edge."""
-    shapely.prepare(region)
-    return np.any([shapely.intersects_xy(region, np.add(lon, turn), lat) for turn in (-360, 0, 360)], axis=0)
 
 
 def _beside(parts: np.ndarray, lon: float) -> np.ndarray:

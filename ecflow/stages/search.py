@@ -16,6 +16,7 @@ from ecflow.model.scene import Scene, SceneLike
 from ecflow.model.targets import Gases, Library, Solids, Spectra, recorded_kind
 from ecflow.model.targets.gases import may_widen, widened
 from ecflow.readers import open_scene, open_targets
+from ecflow.readers.band_values import with_values
 from ecflow.stages.computed import held_if_small
 from ecflow.stages.detect.api import plan_of
 from ecflow.stages.detect.detection import build_result
@@ -130,8 +131,8 @@ def search(
         targets: The path of a spectrum or a library, anything that `detect` takes, or a list of these.
         storage_options: For fsspec, to reach the scene and the targets.
         options: Any of `identify` (such as `groups`, `confusers` and `rejected`) or for a gas of `find_plumes`,
-            of `detect` (such as `mask` and `bands`), of `open_scene`, and `names` of `open_targets`, whose
-            `scale` is `target_scale` here.
+            of `detect` (such as `mask` and `bands`), of `open_scene`, and `names` and `layout` of `open_targets`,
+            whose `scale` and `wavelengths` are `target_scale` and `target_wavelengths` here.
 
     Returns:
         The objects, best first, as `identify` or `find_plumes` gives them.
@@ -145,9 +146,10 @@ def search(
         raise EcflowError(
             "search needs the spectra to look for. To find anomalies, use detect with rx, and find."
         )
-    selecting = _taken(options, SpectraOptions, "scale", "variable")
-    if (scale := options.pop("target_scale", None)) is not None:
-        selecting["scale"] = scale
+    selecting = _taken(options, SpectraOptions, *SceneOptions.declared())
+    for name in ("scale", "wavelengths"):
+        if (value := options.pop(f"target_{name}", None)) is not None:
+            selecting[name] = value
     library = _open_library(targets, selecting, storage_options)
     kind = PlumeOptions if library.kind is Gases else IdentifyOptions
     listing = kind.of(_taken(options, kind))
@@ -161,7 +163,10 @@ def search(
     if is_path(scene):
         scene = open_scene(scene, storage_options=storage_options, **opening)
     else:
+        bands = SceneOptions.of({name: opening.pop(name, None) for name in ("wavelengths", "fwhm")})
         _refuse_opening(opening, "a scene")
+        if bands.arguments():
+            scene = Scene.of(scene).with_bands(with_values(bands, lambda _: storage_options)).to_dataset()
     opened = Scene.of(scene)
     listing = with_files_open(listing, opened)
     detecting = with_search_defaults(detecting, library, getattr(listing, "confusers", None))

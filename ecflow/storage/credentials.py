@@ -45,8 +45,9 @@ class Earthdata:
         return cls(token, tuple(hosts.split(",")) if hosts else EARTHDATA_HOSTS)
 
     def header(self, url: str) -> dict[str, str]:
-        """The token, if the URL is one of Earthdata's."""
-        is_meant = self.token and is_on(url, self.hosts) and _is_secure(url)
+        """The token, if the URL is one of Earthdata's. Its catalog needs none, and takes a lapsed one for an outage."""
+        is_catalog = re.match(r"/(cloud)?stac(/|$)", urlsplit(url).path)
+        is_meant = self.token and is_on(url, self.hosts) and _is_secure(url) and not is_catalog
         return {"Authorization": f"Bearer {self.token}"} if is_meant else {}
 
 

@@ -1,5 +1,6 @@
 """A workflow's settings, read and checked once, so that a wrong one is one error and not one for each scene."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,6 +20,7 @@ from ecflow.model.options import Options
 from ecflow.model.result import positions_of
 from ecflow.model.targets import NO_TARGET, Anomalies, Gases, Library, Solids
 from ecflow.readers import open_layer, open_scene, open_targets
+from ecflow.readers.band_values import with_values
 from ecflow.readers.caching import decode_once
 from ecflow.readers.discovery import fingerprint
 from ecflow.readers.file import File
@@ -47,7 +49,7 @@ _Options = TypeVar("_Options", bound=Options)
 Winds = Mapping[str, Mapping[str, float]]
 MAX_MESSAGE = 1000
 # Raise it with any change that moves `find`'s list, so that workflows search their stored scores again.
-FIND_VERSION = 1
+FIND_VERSION = 2
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,7 +85,7 @@ class Settings:
         if "find" in workflow.model_fields_set or keep == "all" or targets.kind is not Solids:
             finding = reader.finding([detector.label for detector in detectors], targets)
         with errors_under("scenes"):
-            opening = SceneOptions.of(workflow.scenes.values_for(SceneOptions))
+            opening = reader.opening()
         without_layers = detecting.replace(**dict.fromkeys(detecting.files()))
         hashes = {
             "inputs": digest(
@@ -128,7 +130,7 @@ class Settings:
             raise EcflowError(entry.error)
         files = {"scene": entry.location, **self._layers(entry)}
         versions = [(role, redact(file), self._fingerprint(file)) for role, file in files.items()]
-        inputs = digest(self.own_hashes["inputs"], versions)
+        inputs = digest(self.own_hashes["inputs"], versions, entry.bands)
         scores = digest(inputs, self.own_hashes["scores"])
         return {
             "inputs": inputs,  # all but the targets
@@ -159,7 +161,11 @@ class Settings:
             raise EcflowError(entry.error)
         options = self.access.to_read(entry.location)
         scene = open_scene(
-            entry.location, storage_options=options, side_files=entry.side_files, **self.opening.arguments()
+            entry.location,
+            storage_options=options,
+            side_files=entry.side_files,
+            stac_bands=json.loads(entry.bands),
+            **self.opening.arguments(),
         )
         if isinstance(session := RemoteSession.joined(), SceneSession):
             cube = scene["cube"].data
@@ -221,6 +227,11 @@ class _SectionReader:
             with errors_under(f"{name}.{key}"):
                 opened[key] = self._open(holds, resolve(path, self.folder))
         return options.replace(**opened)
+
+    def opening(self) -> SceneOptions:
+        options = SceneOptions.of(self.workflow.scenes.values_for(SceneOptions))
+        paths = {name: resolve(path, self.folder) for name, (_, path) in options.files().items()}
+        return with_values(options.replace(**paths), self.access.to_read)
 
     def listing(self, targets: Library) -> IdentifyOptions | PlumeOptions:
         identifying = self.options("identify", IdentifyOptions, self.workflow.identify)

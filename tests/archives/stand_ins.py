@@ -230,11 +230,16 @@ class StacApi(Service):
             links = [{"rel": "items", "href": f"{self.address}/collections/{found[2]}/items"}]
             return 200, {}, head | {"type": "Collection", "links": [*links, {"rel": "root", "href": "/stac"}]}
         asked = request.query | request.body | ({"collections": found[2]} if found[2] else {})
+        if (refusal := self.refusal(request, asked)) is not None:
+            return refusal, {}, {"errors": ["No."]}
         start, limit = int(asked.get("cursor", 0)), min(int(asked.get("limit", 10)), self.most)
         matches = [item for item in self.items if self.matches(item, asked)]
         rest = [self.next_link(request, asked, start + limit)] if start + limit < len(matches) else []
         self.items_sent += len(features := matches[start : start + limit])
         return 200, {}, {"type": "FeatureCollection", "features": features, "links": rest}
+
+    def refusal(self, request, asked):
+        return None
 
     def matches(self, item, asked):
         def listed(name):
@@ -257,6 +262,14 @@ class Cmr(StacApi):
 
     root, conformance = "/stac/LPCLOUD", [*CONFORMANCE, CONFORMANCE[1] + "#query"]
     BRACKETS = "query[eo:cloud_cover][lte]"
+
+    def refusal(self, request, asked):
+        """It passes a token on, and a lapsed one comes back as an outage. No box may cross the antimeridian."""
+        if request.headers.get("Authorization", TOKEN).removeprefix("Bearer ") != TOKEN:
+            return 503
+        box = asked.get("bbox", "0,0,0,0")
+        west, _, east, _ = map(float, box.split(",") if isinstance(box, str) else box)
+        return 400 if west > east else None
 
     def most_cloud(self, asked):
         nested = asked["query"]["eo:cloud_cover"]["lte"] if isinstance(asked.get("query"), dict) else 100

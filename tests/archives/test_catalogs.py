@@ -104,6 +104,20 @@ def test_an_acquisition_in_two_versions_is_listed_once_in_the_newer(cmr):
     assert {scene.id for scene in found} == {cmr.items[n]["id"] for n in (0, 2, 3)}
 
 
+def test_a_box_across_the_antimeridian_is_asked_for_in_two_parts(cmr):
+    cmr.items = [granule(n, box=(west, 0, west + 1, 1)) for n, west in enumerate((178.5, -179.5, 0))]
+    found = listed(cmr.address, bbox=(179, 0, -179, 1))
+    assert {scene.id for scene in found} == {item["id"] for item in cmr.items[:2]}
+
+
+def test_the_catalog_gets_no_token_and_so_no_lapsed_one(cmr, wanted, monkeypatch):
+    monkeypatch.setenv("EARTHDATA_TOKEN", "a-lapsed-token")
+    monkeypatch.setenv("ECFLOW_EARTHDATA_HOSTS", cmr.host)
+    scenes = ScenesSection(path=cmr.address, collections="EMITL2ARFL_001", **FILTERS)
+    assert [scene.id for scene in list_scenes(scenes, "/", Access.of({}, None), ())] == wanted
+    assert not cmr.saw("a-lapsed-token")
+
+
 def enmap_item(tile, version="V010302_20230101T000000Z", cloud="5"):
     name = f"ENMAP01-____L2A-DT0000001867_20220724T104526Z_{tile:03}_{version}"
     files = {"image": "SPECTRAL_IMAGE_COG.TIF", "metadata": "METADATA.XML", "thumbnail": "QL_VNIR.jpg"}

@@ -87,7 +87,8 @@ def test_terms_that_are_not_accepted_are_named(gateway, scene):
     ("url", "is_meant"),
     [
         ("https://data.lpdaac.earthdatacloud.nasa.gov/a.nc", True),
-        ("https://CMR.earthdata.nasa.gov:443/stac", True),
+        ("https://CMR.earthdata.nasa.gov:443/search", True),
+        ("https://cmr.earthdata.nasa.gov/stac/LPCLOUD", False),
         ("http://data.lpdaac.earthdatacloud.nasa.gov/a.nc", False),
         ("https://earthdatacloud.nasa.gov.example/a.nc", False),
         ("https://a.example/x.earthdatacloud.nasa.gov", False),

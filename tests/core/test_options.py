@@ -43,7 +43,7 @@ def plume():
         ("detect", DetectOptions, "scene targets"),
         ("find", FindOptions, "result"),
         ("evaluate", EvaluateOptions, "scene targets options"),
-        ("open_scene", SceneOptions, "path chunks storage_options side_files"),
+        ("open_scene", SceneOptions, "path chunks storage_options side_files stac_bands"),
         ("open_targets", SpectraOptions, "path storage_options"),
         ("gas_target", GasOptions, "path storage_options"),
     ],

@@ -111,6 +111,12 @@ def test_detect_gives_the_fraction_on_any_usual_scale(ours, theirs, wrap):
         (1000, labelled(TARGET)),
         (32767, labelled(TARGET)),
         (32767, labelled(TARGET * 100)),
+        (32767, labelled(TARGET * 1e4, quantity="reflectance")),
+        (1e4, labelled(TARGET * 1000)),
+        (1e4, labelled(TARGET * 32767)),
+        (1, labelled(TARGET * 1e-4)),
+        (2e4 * np.exp(-(((NM - 800) / 250) ** 2)), labelled(TARGET)),
+        (2e4 * np.exp(-(((NM - 800) / 250) ** 2)), labelled(TARGET * 1e4)),
     ],
 )
 def test_a_scale_in_doubt_is_refused_unless_rescale_is_off(ours, target):
@@ -118,6 +124,33 @@ def test_a_scale_in_doubt_is_refused_unless_rescale_is_off(ours, target):
     with pytest.raises(EcflowError, match="--no-rescale"):
         used(scene, target)
     np.testing.assert_array_equal(used(scene, target, rescale=False), np.atleast_2d(target))
+
+
+@pytest.mark.parametrize("fraction", [0.3, 0.6])
+def test_dark_ground_stored_as_0_to_32767_is_refused_where_a_target_shows_it(fraction):
+    cube = reflectance() * 0.5
+    cube[5, 5] += fraction * (TARGET - cube[5, 5])
+    with pytest.raises(EcflowError, match="--scale"):
+        used(labelled(cube * 32767), labelled(TARGET))
+    with pytest.warns(EcflowWarning, match="multiplied by 10000"):
+        used(labelled(cube * 1e4), labelled(TARGET))
+
+
+def test_measured_spectra_are_in_the_scenes_units_under_additive_detectors_too():
+    with pytest.warns(EcflowWarning, match="multiplied by 10000"):
+        np.testing.assert_allclose(
+            used(labelled(reflectance() * 1e4), labelled(TARGET), "amf")[0], TARGET * 1e4
+        )
+    with pytest.raises(EcflowError, match="--no-rescale"):
+        used(labelled(reflectance()), labelled(TARGET * 1000), "amf")
+    signal = labelled(TARGET - TARGET.mean())
+    np.testing.assert_array_equal(used(labelled(reflectance() * 1e4), signal, "amf")[0], signal)
+
+
+def test_real_raw_counts_are_not_taken_for_reflectance(data):
+    warnings.simplefilter("ignore", EcflowWarning)
+    with pytest.raises(EcflowError, match="--scale"):
+        used(data / "cubes/corn_kernel.hdr", ecflow.open_targets(data / "spectra/asd_export.txt"))
 
 
 def test_a_given_scale_settles_it():

@@ -48,6 +48,7 @@ def test_one_wild_pixel(value, bands):
 )
 @pytest.mark.parametrize("rows", [5, 38])
 def test_a_border_of_fill(fill, rows):
+    warnings.filterwarnings("ignore", "The mask leaves out")
     cube = ground() * 1e4
     cube[:rows] = fill
     assert_as_if_masked(cube, slice(rows), TARGET * 1e4)

@@ -48,9 +48,9 @@ def two_materials(folder, names=("felt", "tarp", "absent"), roof=False):
 
 
 def result_of(scores, **coords):
-    """A result made by hand, of one map. α is the pixel's flat position."""
+    """A result made by hand, of one map. α is the pixel's flat position, from 1."""
     scores = np.asarray(scores, "f4")[None, None]
-    position = np.arange(scores.size, dtype="f4").reshape(scores.shape)
+    position = np.arange(1, scores.size + 1, dtype="f4").reshape(scores.shape)
     dims = ("detector", "target", "y", "x")
     layers = {"score": (dims, scores), "alpha": (dims, position), "beta": (dims, -position)}
     return xr.Dataset(layers, {"detector": ["mine"], "target": ["thing"]} | coords)

@@ -26,7 +26,7 @@ def test_objects_are_those_of_labelling_the_whole_map(rows, columns, threshold, 
     scores[seed % 70] = np.nan
     found = ecflow.find(result_of(scores).chunk(y=rows, x=columns), threshold=threshold)
     assert sorted(map(tuple, found[["row", "col", "pixels"]].to_numpy())) == labelled(scores, threshold)
-    assert (found["alpha"] == found["row"] * 80 + found["col"]).all()
+    assert (found["alpha"] == found["row"] * 80 + found["col"] + 1).all()
 
 
 def test_objects_join_at_chunk_corners_but_not_around_the_edge():
@@ -118,3 +118,9 @@ def test_what_is_not_a_map_is_refused():
     for wrong in ("scores.zarr", result.drop_vars("score"), result.isel(y=0), result.isel(x=slice(0, 0))):
         with pytest.raises(ecflow.EcflowError):
             ecflow.find(wrong)
+
+
+def test_a_high_score_with_none_of_the_target_is_not_listed(data):
+    spectra = ecflow.open_targets(data / "hysu/DLR_HySU_SVC_ASCII.txt", scale=1e-4)
+    hits = ecflow.find(ecflow.detect(data / "hysu/Full.tif", spectra, detectors="ec-2spade"))
+    assert len(hits) >= 5 and (hits["alpha"] > 0).all()

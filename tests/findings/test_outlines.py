@@ -12,6 +12,7 @@ import shapely
 import xarray as xr
 
 import ecflow
+from ecflow.model.geo.outlines import outlines
 from ecflow.model.objects import Objects
 from ecflow.stages.identify.options import IdentifyOptions
 from ecflow.storage.objects import write_objects
@@ -22,6 +23,7 @@ from ecflow.workflow.results.reviews import Reviews
 from ecflow.workflow.results.tables import Tables
 from ecflow.workflow.sources.entries import SceneEntry
 from tests.findings.scenes import PLANTED, planted_file
+from tests.readers.products import raster
 
 
 def searched(folder, placed):
@@ -130,3 +132,13 @@ def test_rejected_rows_rank_after_all_that_are_listed(placed, tmp_path):
     strong = placed.assign(evidence=1e6, reason=["", "something else", "something else"])
     for _, _, table in published(tmp_path, a=strong, b=placed.assign(reason="")):
         assert table["scene"].tolist() == list("abbbaa")
+
+
+@pytest.mark.parametrize("shape", [(1, 5), (5, 1), (1, 1)])
+def test_a_placed_scene_of_one_row_has_outlines_with_area(tmp_path, shape):
+    thin, wide = (
+        ecflow.open_scene(raster(tmp_path / f"{n}.tif", np.ones((*size, 2), "u1")))
+        for n, size in enumerate([shape, (6, 6)])
+    )
+    found, expected = (outlines(scene, [np.array([0])])[0] for scene in (thin, wide))
+    assert found.area > 0 and found.equals_exact(expected, 1e-9)

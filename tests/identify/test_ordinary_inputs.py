@@ -142,14 +142,15 @@ def test_a_scene_on_no_known_scale_is_refused(stored):
         ecflow.search(stored(scene()), library())
 
 
-def test_a_scale_on_top_of_the_files_own(tmp_path):
+def test_a_scale_that_the_file_states_too_is_applied_once(tmp_path):
     (scene().values * 100).astype("<f4").tofile(tmp_path / "s.img")
     header = "ENVI\nsamples = 40\nlines = 48\nbands = 100\ndata type = 4\ninterleave = bip\nbyte order = 0\n"
     (tmp_path / "s.hdr").write_text(header)
     ecflow.open_scene(tmp_path / "s.hdr", scale=0.01)
     (tmp_path / "s.hdr").write_text(header + "reflectance scale factor = 100\n")
-    with pytest.warns(EcflowWarning, match="states its own scale"):
-        ecflow.open_scene(tmp_path / "s.hdr", scale=0.01)
+    np.testing.assert_allclose(ecflow.open_scene(tmp_path / "s.hdr", scale=0.01)["cube"], scene(), 1e-6)
+    (100 * library()).add_suffix(" (%)").to_csv(tmp_path / "t.csv")
+    np.testing.assert_allclose(ecflow.open_targets(tmp_path / "t.csv", scale=0.01), library().T)
 
 
 def test_pixels_that_one_band_costs_are_counted():
@@ -174,3 +175,38 @@ def test_where_on_a_whole_result_is_refused_with_a_remedy_that_works(tmp_path):
         ecflow.write_report(result.where(keep), tmp_path / "page.html")
     masked = result.assign(score=result["score"].where(keep))
     assert ecflow.identify(masked, scene=scene())["target"].tolist() == ["clay"]
+
+
+@pytest.mark.parametrize("marker", [0, -1, -9999, 9999, 65535, -1.23e34])
+@pytest.mark.parametrize("scale", [1, 1e4])
+def test_a_fill_value_anywhere_is_a_gap(marker, scale):
+    marked, blank = library() * scale, library() * scale
+    marked.iloc[[3, 30, 98, 99], 0], blank.iloc[[3, 30, 98, 99], 0] = marker, np.nan
+    pd.testing.assert_frame_equal(*(ecflow.search(scene() * scale, one) for one in (marked, blank)))
+
+
+def test_wavelengths_that_a_scene_cannot_use():
+    with pytest.warns(EcflowWarning, match="match by position"):
+        assert_planted(ecflow.search(scene().values, library()))
+    assert_planted(ecflow.search(scene().values, library()[::-1], wavelengths=NM))
+    for cube, spectra in ((scene().values, library()[::-1]), (scene().values[..., ::10], library()[::10])):
+        with pytest.raises(EcflowError, match=r"match by position.*--wavelengths"):
+            ecflow.search(cube, spectra)
+
+
+def test_uneven_bands_need_their_widths_unless_the_spectra_are_smooth():
+    few, fine = scene()[..., [1, 3, 7, 12, 22, 59, 89]], np.arange(350.0, 2500, 2)
+    with pytest.raises(EcflowError, match="--fwhm"):
+        ecflow.search(few, library(fine))
+    assert_planted(ecflow.search(few.assign_coords(fwhm=("band", [10] * 7)), library(fine)))
+    np.testing.assert_allclose(
+        ecflow.resample(pd.Series(fine / 5000, fine), few)[0], few["wavelength"] / 5000
+    )
+
+
+def test_a_mask_of_what_to_keep_is_questioned():
+    keep = np.ones((48, 40), bool)
+    keep[:6] = False
+    assert_planted(ecflow.search(scene(), library(), mask=~keep))
+    with pytest.warns(EcflowWarning, match="leaves out 88% of the scene"):
+        ecflow.search(scene()[..., ::3], library(), mask=keep)

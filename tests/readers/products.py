@@ -125,21 +125,22 @@ def neon(folder, cube, **layout):
 
 
 def prisma(folder, cube, level="L2D", **layout):
-    """The first half of the bands is VNIR, scaled over 0.1–0.9; the rest SWIR, over 0–0.5."""
+    """The first half of the bands is VNIR, scaled over 0.1–0.9; the rest SWIR, over 0–0.5.
+
+    A swath is stored as (across track, band, along track).
+    """
     path, half = folder / "PRS.he5", cube.shape[2] // 2
     with h5py.File(path, "w") as file:
         swath = file.create_group(f"HDFEOS/SWATHS/PRS_{level}_HCO")
         for name, part, low, high in (("Vnir", slice(half), 0.1, 0.9), ("Swir", slice(half, None), 0, 0.5)):
             descending = np.pad(cube[..., part], [(0, 0), (0, 0), (0, 1)])[..., ::-1]
-            swath.create_dataset(
-                f"Data Fields/{name.upper()}_Cube", data=descending.transpose(0, 2, 1), **layout
-            )
+            stored = descending.transpose((0, 2, 1) if level == "L2D" else (1, 2, 0))
+            swath.create_dataset(f"Data Fields/{name.upper()}_Cube", data=stored, **layout)
             listed = np.r_[centres(cube)[part], 0][::-1]
             file.attrs.update({f"List_Cw_{name}": listed, f"List_Fwhm_{name}": 10.0 * (listed > 0)})
             file.attrs.update({f"L2Scale{name}Min": low, f"L2Scale{name}Max": high})
-        *_, swath["Geolocation Fields/Longitude"], swath["Geolocation Fields/Latitude"] = swath_tables(
-            *cube.shape[:2]
-        )
+        for name, values in zip(("Longitude", "Latitude"), swath_tables(*cube.shape[:2])[2:], strict=True):
+            swath[f"Geolocation Fields/{name}"] = values if level == "L2D" else values.T
         file.attrs.update(Epsg_Code=32611, Product_StartTime=np.bytes_("2020-12-14T06:07:13.5"))
         file.attrs.update(Product_ULcorner_easting=500_015, Product_ULcorner_northing=4_099_985)
         file.attrs.update(Product_LRcorner_easting=500_015 + 30 * (cube.shape[1] - 1))

@@ -13,7 +13,7 @@ import xarray as xr
 import zarr
 from rasterio.control import GroundControlPoint
 
-from ecflow import EcflowError, EcflowWarning, open_scene
+from ecflow import EcflowError, open_scene
 from ecflow.model import geo
 from ecflow.model.scene import Scene
 from ecflow.readers.arrays import source
@@ -154,8 +154,11 @@ def test_npy(tmp_path, order):
 
 def test_a_cube_that_may_have_its_bands_first_is_questioned(tmp_path):
     np.save(tmp_path / "a.npy", random_cube((5, 8, 8)))
-    with pytest.warns(EcflowWarning, match="bands come first"):
+    with pytest.raises(EcflowError, match="first or last"):
         open_scene(tmp_path / "a.npy")
+    for count, order in ((5, (1, 2, 0)), (8, (0, 1, 2))):
+        scene = open_scene(tmp_path / "a.npy", wavelengths=np.linspace(400, 900, count))
+        np.testing.assert_array_equal(scene["cube"], random_cube((5, 8, 8)).transpose(order))
 
 
 @pytest.mark.parametrize("version", ["plain", "compressed", "7.3"])

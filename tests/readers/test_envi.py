@@ -189,7 +189,10 @@ def test_a_binary_of_the_wrong_size(tmp_path):
         with pytest.raises(EcflowError, match="shorter"):
             part.compute()
     binary.write_bytes(content * 2)
-    with pytest.warns(EcflowWarning, match=r"3024 bytes.*only 1512"):
+    with pytest.raises(EcflowError, match=r"3024 bytes.*only 1512"):
+        open_scene(header)
+    binary.write_bytes(content + content[:1100])
+    with pytest.warns(EcflowWarning, match=r"2612 bytes.*only 1512"):
         open_scene(header)
 
 

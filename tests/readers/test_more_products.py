@@ -2,12 +2,14 @@
 
 import re
 import struct
+import warnings
 import zipfile
 
 import h5py
 import numpy as np
 import pytest
 import rasterio
+import xarray as xr
 
 from ecflow import EcflowError, EcflowWarning, open_scene, open_targets
 from ecflow.readers import find_scenes, scene_files
@@ -24,7 +26,7 @@ def test_prisma_level_1(tmp_path):
         swath = file["HDFEOS/SWATHS/PRS_L1_HCO"]
         for name in ("Longitude", "Latitude"):
             swath.move(f"Geolocation Fields/{name}", f"Geolocation Fields/{name}_SWIR")
-        swath.create_dataset("Data Fields/Cloud_Mask", cube.shape[:2], "u1")[2, :2] = 1, 10
+        swath.create_dataset("Data Fields/Cloud_Mask", cube.shape[1::-1], "u1")[:2, 2] = 1, 10
     kept = [0, 2, 3, 4, 5]
     expected = (cube / np.repeat([100, 50], 3) - np.repeat([0.5, 0], 3))[..., kept]
     expected[0, 0] = np.nan
@@ -37,7 +39,8 @@ def test_prisma_level_1(tmp_path):
 
 
 @pytest.mark.parametrize(("level", "quantity"), [("L1C", "radiance"), ("L2A", "reflectance")])
-def test_desis(tmp_path, level, quantity):
+@pytest.mark.parametrize("kind", ["TIFF", "ENVI Standard"])
+def test_desis(tmp_path, level, quantity, kind):
     cube, prefix = random_cube(dtype="i2"), f"DESIS-HSI-{level}-DT0454924728_005-20200604T170553-V0210-"
     cube[0] = -32768
     bands = "".join(
@@ -50,13 +53,45 @@ def test_desis(tmp_path, level, quantity):
         "<interiorOrientation><band/></interiorOrientation></specific></hsi_doc>"
     )
     image = raster(tmp_path / f"{prefix}SPECTRAL_IMAGE.tif", cube)
-    for path in (image, metadata, tmp_path):
+    (header := image.with_suffix(".hdr")).write_text(
+        f"ENVI\nsamples = 7\nlines = 9\nbands = 6\nfile type = {kind}\ndata type = 2\ninterleave = bip\n"
+        f"data gain values = {products.braces(np.arange(1, 7) / 1e4)}\n"
+    )
+    quality = np.zeros((9, 7, 10), "u1")
+    quality[..., [1, 8, 9]] = quality[2, 2, 5] = quality[3, 3, 6] = quality[4, 4, 0] = 1
+    raster(tmp_path / f"{prefix}QL_QUALITY-2.tif", quality)
+    raster(tmp_path / f"{prefix}QL_QUALITY.tif", cube)
+    expected = np.where(cube < 0, np.nan, cube * np.arange(1, 7) / 1e4 + 0.5)
+    np.testing.assert_allclose(open_scene(image, cloud_mask=False)["cube"], expected, 1e-6)
+    expected[2, 2] = expected[3, 3] = np.nan
+    for path in (image, metadata, header, tmp_path):
         scene = open_scene(path)
-        np.testing.assert_allclose(
-            scene["cube"], np.where(cube < 0, np.nan, cube * np.arange(1, 7) / 1e4 + 0.5), 1e-6
-        )
+        np.testing.assert_allclose(scene["cube"], expected, 1e-6)
         assert (scene.attrs["format"], scene.attrs["quantity"], scene["fwhm"][0]) == ("DESIS", quantity, 3.5)
     assert find_scenes(tmp_path) == [str(image)]
+
+
+def test_emit_on_the_map(tmp_path):
+    cube, path = random_cube(), tmp_path / "EMIT_L3_RFL_002_20240318T165039.nc"
+    cube[0, 0] = -9999
+    place = {"lat": 37 - 0.001 * np.arange(9), "lon": -117 + 0.001 * np.arange(7)}
+    gridded = xr.Dataset({"reflectance": (("bands", "lat", "lon"), cube.transpose(2, 0, 1))}, place)
+    gridded.to_netcdf(path, engine="h5netcdf")
+    bands = xr.Dataset(
+        {"wavelengths": ("bands", centres(cube)), "good_wavelengths": ("bands", [1, 1, 0, 1, 1, 1])}
+    )
+    bands.to_netcdf(path, "a", group="sensor_band_parameters", engine="h5netcdf")
+    with warnings.catch_warnings(action="error", category=EcflowWarning):
+        scene = open_scene(path)
+    np.testing.assert_array_equal(scene["cube"], np.where(cube < 0, np.nan, cube))
+    np.testing.assert_allclose(
+        [scene["x"][2], scene["y"][3], scene["wavelength"][0]], [-116.998, 36.997, 450]
+    )
+    assert (scene.attrs["format"], scene.attrs["quantity"], scene["good_band"].sum()) == (
+        "EMIT",
+        "reflectance",
+        5,
+    )
 
 
 def test_wyverns_band_descriptions(tmp_path):
@@ -106,7 +141,8 @@ def test_enmap_with_its_real_metadata(data, tmp_path, level, part, count):
     assert any("only approximate" in note for note in scene.attrs["notes"]) == (level == "L1B")
 
 
-def test_binary_asd(tmp_path, monkeypatch):
+@pytest.mark.parametrize("steps", [(1, 1), (1.06, 0.9)])
+def test_binary_asd(tmp_path, monkeypatch, steps):
     """The fields lie where version 7 of ASD's format puts them."""
     monkeypatch.chdir(tmp_path)
     white, reflectance, header = np.linspace(9000, 20000, 50), np.linspace(0.1, 0.6, 50), bytearray(484)
@@ -115,9 +151,11 @@ def test_binary_asd(tmp_path, monkeypatch):
     struct.pack_into("<ff", header, 191, 350, 1)
     struct.pack_into("<H", header, 204, 50)
     struct.pack_into("<L", header, 390, 17)
+    struct.pack_into("<ff", header, 444, 365, 385)
+    by_detector = np.repeat([steps[0], 1, steps[1]], [16, 20, 14])
     whole = (
         header
-        + (white * reflectance).tobytes()
+        + (white * reflectance * by_detector).tobytes()
         + b"\xff\xff"
         + struct.pack("<ddh", 44e3, 44e3, 0)
         + white.tobytes()

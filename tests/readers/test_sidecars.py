@@ -6,7 +6,7 @@ import rasterio
 import xarray as xr
 from PIL import Image
 
-from ecflow import EcflowError, EcflowWarning, open_scene
+from ecflow import EcflowError, open_scene
 from ecflow.readers import find_scenes, fingerprint
 from tests.readers.products import GRID, braces, centres, envi, random_cube, raster
 
@@ -117,9 +117,12 @@ def test_thermal_bands_named_by_their_wavelengths(tmp_path):
     assert open_scene(tmp_path)["wavelength"].values.tolist() == [9500, 10500, 11500]
 
 
-def test_a_linked_folder_is_not_passed_over_in_silence(tmp_path):
-    (tmp_path / "archive").mkdir()
-    header = envi(tmp_path / "archive" / "s", CUBE)
-    (tmp_path / "archive" / "more").symlink_to(tmp_path)
-    with pytest.warns(EcflowWarning, match="more is a link"):
-        assert find_scenes(tmp_path / "archive") == [str(header)]
+def test_linked_folders_are_searched_once(tmp_path):
+    for name in ("archive/own", "elsewhere"):
+        (tmp_path / name).mkdir(parents=True)
+        envi(tmp_path / name / "s", CUBE)
+    for name, target in {"a": "archive/own", "loop": "archive", "more": "elsewhere"}.items():
+        (tmp_path / "archive" / name).symlink_to(tmp_path / target)
+    assert find_scenes(tmp_path / "archive") == [
+        f"{tmp_path}/archive/{name}/s.hdr" for name in ("more", "own")
+    ]

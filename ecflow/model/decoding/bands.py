@@ -5,8 +5,9 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from ecflow.errors import warn
+from ecflow.errors import EcflowError, warn
 from ecflow.model import spellings
+from ecflow.model.opening import SceneOptions
 from ecflow.model.spellings import attribute, numbers_in
 
 _NM = {"units": "nm"}
@@ -23,6 +24,7 @@ def band_coordinates(
     units = units or attribute(attrs, spellings.WAVELENGTH_UNIT_NAMES)
     if centres is None:
         centres, units = _from_labels(frame, attrs, dim, units)
+        notes += ["The wavelengths were inferred from the band names."] * (centres is not None)
     found = {}
     # Numbered bands stay as they are, so that a scene and a target that are numbered alike still match.
     if centres is not None and (units or not (centres[0] in (0, 1) and (np.diff(centres) == 1).all())):
@@ -31,15 +33,38 @@ def band_coordinates(
             same = np.allclose(nanometres, centres, 1e-9, 0, equal_nan=True)
             found["wavelength"] = xr.Variable(dim, centres if same else nanometres, _NM)
             if np.isnan(nanometres).any():
+                notes.append(f"{np.isnan(nanometres).sum()} bands have no wavelength, and were marked bad.")
                 good = np.isfinite(nanometres) * (1 if good is None else good)
-        if widths is not None and converted is not None:
+        if nanometres is not None and widths is not None and converted is not None:
             stated = spellings.widths_in_nanometres(widths, width_units)
             converted = converted if stated is None else stated
+            converted = converted * (1e3 if _are_micrometres(converted, nanometres) else 1)
             stays = np.allclose(converted, widths, 1e-6, 0)
             found["fwhm"] = xr.Variable(dim, widths if stays else converted, _NM)
+    if "wavelength" not in found and any(v.attrs.get("given") for v in frame.variables.values()):
+        raise EcflowError(
+            "The bands need wavelengths in nm or µm. Give those as wavelengths (--wavelengths)."
+        )
     if good is not None:
         found["good_band"] = xr.Variable(dim, good > 0)
     return found
+
+
+def _are_micrometres(widths: np.ndarray, centres: np.ndarray) -> bool:
+    """Whether widths are a tiny share of the spacing in nm, and would be likely ones if they were in µm."""
+    spacing = np.nanmedian(np.abs(np.diff(centres))) if centres.size > 1 else 0
+    return bool(np.nanmax(widths) < spacing / 30 and np.nanmax(1e3 * widths / centres) < 1 / 3)
+
+
+def with_given_bands(frame: xr.Dataset, given: SceneOptions, count: int) -> xr.Dataset:
+    """With a user's wavelengths and widths in place of its own, for `band_coordinates` to decode."""
+    if given.fwhm and not (given.for_bands("fwhm", count) > 0).all():
+        raise EcflowError("fwhm must be positive: the width of each band at half its height.")
+    for option, name, units in (("wavelengths", "wavelength", "unknown"), ("fwhm", "fwhm", "nm")):
+        if getattr(given, option):
+            attrs = {"units": units, "given": True}
+            frame = frame.assign_coords({name: ("band", given.for_bands(option, count), attrs)})
+    return frame
 
 
 def listed_for_bands(

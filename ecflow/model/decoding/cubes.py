@@ -47,10 +47,11 @@ def _band_variables(scene: xr.Dataset) -> list[xr.DataArray]:
     planes = [without_lone_axes(scene[name], 2) for name in names if scene[name].ndim > 1]
     planes = [plane for plane in planes if {axis_of(dim) for dim in plane.dims} == {"y", "x"}]
     bands = [plane for plane in planes if attribute(plane.attrs, WAVELENGTH_NAMES) is not None] or planes
-    if len({(band.dtype, band.dims) for band in bands}) > 1:
+    centres = [str(found) for band in bands if (found := attribute(band.attrs, WAVELENGTH_NAMES)) is not None]
+    if len({(band.dtype, band.dims) for band in bands}) > 1 or len(set(centres)) < len(centres):
         raise EcflowError(
-            f"The Dataset's variables {[band.name for band in bands[:20]]} differ in type or size, so they are not "
-            "all bands. Select those that are, as scene[['B1', 'B2']]."
+            f"The Dataset's variables {[band.name for band in bands[:20]]} differ in type or size, or share a "
+            "wavelength, so they are not all bands of one cube. Select those that are, as scene[['B1', 'B2']]."
         )
     return bands
 
@@ -77,6 +78,7 @@ def from_spectral_python(image: Any) -> xr.DataArray:
     """An image, loaded or not, or a library, with its header's fields as attributes."""
     attrs, bands = dict(image.metadata), image.bands
     attrs |= {"wavelength": bands.centers, "fwhm": bands.bandwidths, "wavelength units": bands.band_unit}
+    attrs |= {"scales": attrs.get("data gain values"), "offsets": attrs.get("data offset values")}
     if hasattr(image, "spectra"):
         return xr.DataArray(image.spectra, {"target": list(image.names)}, ("target", "band"), attrs=attrs)
     is_whole = not hasattr(image, "parent")

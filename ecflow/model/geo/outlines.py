@@ -1,11 +1,12 @@
 """The outlines of sets of pixels as shapely geometries, and the way back from an outline to its pixels."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import shapely
 
-from ecflow.model.geo.grids import Gridded
+from ecflow.model.geo.grids import Gridded, affine_of, has_lon_lat
 from ecflow.model.geo.points import locate
 
 # A swath bends so little across one object that two or three of Newton's steps are usually enough.
@@ -48,6 +49,8 @@ def outline_in_pixels(positions: np.ndarray, width: int) -> shapely.Geometry:
 def place_corners(ds: Gridded, corners: np.ndarray) -> np.ndarray:
     """Between the centres of the four nearest pixels, which is all that a swath gives. At an edge it goes beyond."""
     last = np.array([ds.sizes["x"], ds.sizes["y"]]) - 1
+    if not last.all() and affine_of(ds) is not None and not has_lon_lat(ds):
+        last = np.maximum(last, 1)  # a grid goes on past its only row or column
     low = np.clip(corners - 1, 0, np.maximum(last - 1, 0)).astype(int)
     nearest = np.minimum(low + np.array([[0, 0], [1, 0], [0, 1], [1, 1]])[:, None], last)
     _, _, lon, lat = locate(ds, nearest[..., 1], nearest[..., 0])
@@ -155,3 +158,20 @@ def positions_within(outline: shapely.Geometry, width: int) -> np.ndarray:
 def _apart(places: np.ndarray, others: np.ndarray) -> np.ndarray:
     """In degrees, the short way round."""
     return (places - others + 180) % 360 - 180
+
+
+def as_polygon(ring: "list[tuple[float, float]] | list[list[float]]") -> shapely.Geometry:
+    """A footprint in one piece, which may reach beyond longitude 180."""
+    lon, lat = np.array(ring, float).T
+    return shapely.make_valid(shapely.Polygon(np.column_stack([np.unwrap(lon, period=360), lat])))
+
+
+def around_the_globe(shape: shapely.Geometry) -> list[shapely.Geometry]:
+    """The shape and its copies a turn to the west and the east, so that longitudes may be counted either way."""
+    return [shapely.transform(shape, partial(np.add, (turn, 0))) for turn in (-360, 0, 360)]
+
+
+def covers(region: shapely.Geometry, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """Whether each place is in the region or on its edge."""
+    shapely.prepare(region)
+    return np.any([shapely.intersects_xy(region, np.add(lon, turn), lat) for turn in (-360, 0, 360)], axis=0)

@@ -6,7 +6,6 @@ from ecflow.model.targets.base import Targets, unique_names
 from ecflow.model.targets.gases import Gases
 from ecflow.model.targets.library import Library
 from ecflow.model.targets.matching import Spectra
-from ecflow.model.targets.resampling import gaps_in
 from ecflow.model.targets.solids import NO_TARGET, Anomalies, PartialSolids, Solids
 
 __all__ = [
@@ -18,7 +17,6 @@ __all__ = [
     "Solids",
     "Spectra",
     "Targets",
-    "gaps_in",
     "recorded_kind",
     "unique_names",
 ]

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ecflow.errors import EcflowError, note_and_warn
+from ecflow.errors import EcflowError, note_and_warn, warn
 from ecflow.model.atmosphere import marked_gaps
 from ecflow.model.bands import Bands
 from ecflow.model.decoding.spectra import decoded_spectra
@@ -18,6 +18,10 @@ from ecflow.model.targets.resampling import band_widths, responses, spacing_of
 MAX_TARGETS = 20_000
 # From this many spectra on, one that would cost the rest their bands is left out instead of stopping the run.
 LIBRARY_SIZE = 20
+# A scene of so few bands is often stacked by hand, from bands that do not touch.
+_FEW_BANDS = 24
+_FILLS = (-1, -99, -999, -9999, -99999, -32767, -32768, 255, 999, 9999, 99999, 32767, 65535)
+_WILDEST = 1e20
 
 # What a user may give: spectra on (band,) or (target, band), or a list of those.
 Spectra = ArrayLike | Sequence[ArrayLike]
@@ -117,10 +121,33 @@ def _decoded_set(target: object) -> SpectraSet:
     wavelengths = np.asarray(found["wavelength"], float) if "wavelength" in found.coords else None
     quantities = [kind or None for kind in found["quantity"].values.tolist()]
     gaps = np.zeros(found.shape, bool) if wavelengths is None else marked_gaps(found.values, wavelengths)
+    gaps |= "from_scene" not in found.attrs and _fill_in(found.values, wavelengths is not None)
     names, is_marked = found["target"].values.tolist(), np.asarray(gaps.any(axis=1))
     values = np.where(gaps, np.nan, found.values) if is_marked.any() else found.values
     origin = "scale" in found.attrs, "from_scene" in found.attrs, found.attrs.get("file_level", np.nan)
     return SpectraSet(names, values, wavelengths, quantities, is_marked, *origin)
+
+
+def _fill_in(spectra: np.ndarray, has_wavelengths: bool) -> np.ndarray:
+    """Where spectra hold a usual fill value that they jump to. Bare values may be a scene's, with its dead bands."""
+    found = np.abs(spectra) > _WILDEST
+    is_suspect = np.isin(spectra, [*_FILLS, *[0] * has_wavelengths])
+    for index in np.flatnonzero(is_suspect.any(axis=1)):
+        values = spectra[index]
+        is_real = np.isfinite(values) & ~is_suspect[index] & ~found[index]
+        # A spectrum of few different values was drawn, and not measured.
+        if np.unique(values[is_real]).size < min(10, values.size / 2):
+            continue
+        bands = np.arange(values.size)
+        expected = np.interp(bands, bands[is_real], values[is_real])
+        jumps = (
+            np.abs(values - expected) > np.maximum(np.abs(expected), np.median(np.abs(values[is_real]))) / 2
+        )
+        for fill in np.unique(values[is_suspect[index]]):
+            found[index] |= (
+                (values == fill) & (jumps[values == fill].mean() > 0.5) & (np.median(values[is_real]) > 0)
+            )
+    return found
 
 
 def by_position(names: list[str], values: np.ndarray, bands: Bands) -> np.ndarray:
@@ -142,11 +169,14 @@ def _group_on_bands(group: SpectraSet, bands: Bands, notes: list[str]) -> np.nda
     source, values, centres = group.wavelengths, group.values, bands.wavelengths
     if group.is_marked.any():
         notes.append(
-            f"One value fills the water-vapour bands of {some(group.names, group.is_marked)}, and was taken as a gap."
+            f"A value that only marks missing bands of {some(group.names, group.is_marked)} was taken as a gap."
         )
     if source is None or centres is None:
         notes.append(f"Bands were matched by position, as {_lacking(bands)} has no wavelengths.")
-        return by_position(group.names, values, bands)
+        values = by_position(group.names, values, bands)
+        if source is not None and not group.is_from_scene:
+            _question_order(group.names, source)
+        return values
     if (same := _same_bands(source, centres)) is not None:
         return np.where(same >= 0, values[:, same], np.nan)
     widths = band_widths(centres, bands.fwhm)
@@ -162,6 +192,9 @@ def _group_on_bands(group: SpectraSet, bands: Bands, notes: list[str]) -> np.nda
             f"{some(group.names)} covers {_span(source)} and the scene {_span(centres)}, so they do not "
             "overlap. Check that both have their wavelengths in nm."
         )
+    steps = np.diff(np.sort(centres))
+    if bands.fwhm is None and 2 < bands.count <= _FEW_BANDS and np.nanmax(steps) > 2 * np.nanmin(steps):
+        _refuse_guessed_widths(group, spectra, bands, widths)
     how = "its widths" if bands.fwhm is not None else "widths equal to its band spacing"
     notes.append(f"Resampled from {source.size} samples to the scene's bands, with Gaussians of {how}.")
     inside = source[(source >= np.nanmin(centres)) & (source <= np.nanmax(centres))]
@@ -172,6 +205,26 @@ def _group_on_bands(group: SpectraSet, bands: Bands, notes: list[str]) -> np.nda
             "The bands between are interpolated; use a finer spectrum if there is one.",
         )
     return spectra
+
+
+def _question_order(names: list[str], wavelengths: np.ndarray) -> None:
+    """For spectra that have wavelengths, on a scene that has none."""
+    fact = f"The scene has no wavelengths, so those of {some(names)} go unused, and bands match by position."
+    remedy = "Give the scene's wavelengths (--wavelengths)."
+    if wavelengths.size <= _FEW_BANDS or wavelengths[0] > wavelengths[-1]:
+        raise EcflowError(f"{fact} Their order may well differ. {remedy}")
+    warn(f"{fact} If their order may differ: {remedy}")
+
+
+def _refuse_guessed_widths(group: SpectraSet, spectra: np.ndarray, bands: Bands, widths: np.ndarray) -> None:
+    """Uneven bands may be far narrower than their spacing, which matters unless the spectra are smooth."""
+    narrow = _group_on_bands(group, replace(bands, fwhm=widths / 4), [])
+    differs = (np.abs(narrow - spectra) > 0.02 * np.abs(narrow)).any(axis=1)
+    if differs.any():
+        raise EcflowError(
+            f"The scene's {bands.count} bands are unevenly spaced and state no widths, on which the values of "
+            f"{some(group.names, differs)} depend. Give them as fwhm (--fwhm)."
+        )
 
 
 def _same_bands(source: np.ndarray, centres: np.ndarray) -> np.ndarray | None:

@@ -65,6 +65,18 @@ def responses(source: np.ndarray, present: np.ndarray, centres: np.ndarray, widt
     return weights
 
 
+def interpolated(values: np.ndarray, source: np.ndarray, onto: np.ndarray) -> np.ndarray:
+    """One spectrum on other wavelengths, linearly, and not across its gaps."""
+    present = np.isfinite(values) & np.isfinite(source)
+    grid, first = np.unique(source[present], return_index=True)
+    if grid.size < 2:
+        return np.full(onto.size, np.nan)
+    found = np.interp(onto, grid, values[present][first], np.nan, np.nan)
+    step = (np.searchsorted(grid, onto) - 1).clip(0, grid.size - 2)
+    found[gaps_in(grid, source[~present])[step] & ~np.isin(onto, grid)] = np.nan
+    return found
+
+
 def gaps_in(grid: np.ndarray, missing: np.ndarray) -> np.ndarray:
     """Which steps of a sorted grid pass over missing samples, or over rows that were deleted."""
     steps = np.diff(grid)

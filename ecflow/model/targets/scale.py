@@ -21,9 +21,15 @@ from ecflow.model.targets.matching import LIBRARY_SIZE, SpectraSet, on_bands
 FRACTION, PERCENT, TEN_THOUSAND = 1, 100, 10_000
 # The levels that show each scale. Between them lie other scales, such as 0–255 and 0–1,000.
 _SPECTRA_LEVELS = {FRACTION: (0, 1.1), PERCENT: (2, 110), TEN_THOUSAND: (1200, 12_000)}
-_SCENE_LEVELS = {FRACTION: (0.002, 1.5), PERCENT: (4, 110), TEN_THOUSAND: (1200, 11_000)}
+_SCENE_LEVELS = {FRACTION: (0.002, 1.5), PERCENT: (4, 110), TEN_THOUSAND: (1200, 7500)}
 # Little ground reflects more. A scene that seems to is as likely on a wider scale, such as 0–32,767.
-_BRIGHTEST_GROUND = 0.55
+_BRIGHTEST_GROUND, _BRIGHTEST_PIXEL = 0.55, 1.5
+# Nothing reflects less.
+_DARKEST_MATERIAL = 1e-3
+# Raw counts follow the detector's response, which at both ends of its range is under this share of its peak.
+_RESPONSE_AT_ENDS = 0.3
+# A pixel that has a spectrum's shape, to this whitened cosine, cannot be fuller of it and of ground than this.
+_SAME_SHAPE, _FULLEST = 0.7, 1.4
 # Ratios of brightness. Under the first, another scale cannot be told from another material. No material is as much
 # brighter than its scene as the second, or as much darker as the third.
 _TELLING_RATIO, _TOO_BRIGHT, _TOO_DARK = 6, 20, 50
@@ -63,22 +69,34 @@ def scale_of(levels: np.ndarray) -> int | None:
 
 
 def believed_scales(
-    files: Mapping[tuple[str, float | None], np.ndarray],
+    files: Mapping[tuple[str, float | None], Sequence[np.ndarray]], notes: list[str]
 ) -> dict[tuple[str, float | None], float]:
-    """What to divide the reflectance in some files by, given their levels by their name and their stated scale.
+    """What to divide the reflectance in some files by, given their spectra by their name and their stated scale.
 
     A stated scale holds unless the values are fractions already. Without one, only percent is sure enough to assume,
     and a dark file follows the others.
     """
-    unstated = [levels for (_, stated), levels in files.items() if stated is None]
+    levels = {key: np.concatenate(list(map(levels_of, spectra))) for key, spectra in files.items()}
+    unstated = [own for (_, stated), own in levels.items() if stated is None]
     usual = scale_of(np.concatenate(unstated)) if unstated else None
     found: dict[tuple[str, float | None], float] = {}
-    for (name, stated), levels in files.items():
-        own = scale_of(levels)
+    for name, stated in files:
+        own = scale_of(levels[name, stated])
         if stated is None:
             found[name, stated] = PERCENT if (own or usual) == PERCENT else FRACTION
         else:
             found[name, stated] = FRACTION if own == FRACTION else stated
+    if stale := [name for (name, stated), scale in found.items() if stated and scale == FRACTION]:
+        note_and_warn(
+            notes,
+            f"{', '.join(stale[:3])} says that its values are percent or scaled, but they stay under 1.1, so they "
+            "were taken as fractions already. If they truly are so dark, divide them and remove the unit.",
+        )
+    if assumed := [name for (name, stated), scale in found.items() if not stated and scale != FRACTION]:
+        subject = ", ".join(assumed[:3]) + " and others" * (len(assumed) > 3)
+        note_and_warn(
+            notes, f"{subject} holds reflectance of up to 100 with no stated scale; percent was assumed."
+        )
     return found
 
 
@@ -101,6 +119,7 @@ class Source:
     quantity: str | None
     has_scale: bool
     is_from_scene: bool
+    samples: int  # its number of wavelengths, which is 0 for bare values
 
 
 def sources_of(library: Library) -> dict[str, Source]:
@@ -112,8 +131,10 @@ def sources_of(library: Library) -> dict[str, Source]:
         # A dark spectrum that was picked from a library is on the scale of the rest.
         if scale is None and level < part.file_level < 100 * level:
             scale = _scale_at(part.file_level, _SPECTRA_LEVELS)
+        samples = 0 if part.wavelengths is None else part.wavelengths.size
         sources += [
-            Source(number, scale, kind, part.has_scale, part.is_from_scene) for kind in part.quantities
+            Source(number, scale, kind, part.has_scale, part.is_from_scene, samples)
+            for kind in part.quantities
         ]
     return dict(zip(library.names, sources, strict=True))
 
@@ -208,7 +229,41 @@ class SceneUnits:
         # Whole numbers of that size are more often bytes, 0–255, than percent.
         if scale == PERCENT and (self.is_simulated or self._has_whole_numbers):
             return None
-        return scale if np.median(self.mean) / scale <= _BRIGHTEST_GROUND else None
+        brightest = 0 if self.extremes is None else levels_of(self.extremes)[1]
+        is_too_bright = (
+            np.median(self.mean) > _BRIGHTEST_GROUND * scale or brightest > _BRIGHTEST_PIXEL * scale
+        )
+        return None if is_too_bright or (self._follows_a_detector and not quantity) else scale
+
+    @property
+    def _follows_a_detector(self) -> bool:
+        """Vegetation is dark at both ends too, but only from the visible to the shortwave infrared."""
+        if self.wavelengths is None or (self.wavelengths.min() < 700 and self.wavelengths.max() > 1300):
+            return False
+        ends = self.mean[[self.wavelengths.argmin(), self.wavelengths.argmax()]]
+        return bool(ends.max() < _RESPONSE_AT_ENDS * self.mean.max())
+
+    def is_overfilled_by(self, spectra: np.ndarray) -> bool:
+        """Whether one of the oddest pixels is mostly one of these spectra, and with its ground far more than whole."""
+        if self.pixels is None or self.extremes is None:
+            return False
+        variances, directions = np.linalg.eigh(self.covariance)
+        whitening = directions / np.sqrt(np.maximum(variances, 1e-10 * variances[-1]))
+        pixels = (np.vstack([self.pixels, self.extremes[1:]]) - self.mean) @ whitening
+        pixels = pixels[np.argsort((pixels**2).sum(axis=1))[-_MOST_COMPARED:]]
+        contrasts = np.nan_to_num(spectra - self.mean) @ whitening
+        # Each pixel is the mean, plus a fraction of a contrast, plus an excess of ground.
+        ground = self.mean @ whitening
+        pixel_ground, contrast_ground = (part @ ground / (ground @ ground) for part in (pixels, contrasts))
+        pixels, contrasts = (
+            pixels - np.outer(pixel_ground, ground),
+            contrasts - np.outer(contrast_ground, ground),
+        )
+        along, sizes = pixels @ contrasts.T, (contrasts**2).sum(axis=1) + 1e-30
+        fractions = along / sizes
+        excess = pixel_ground[:, None] - fractions * contrast_ground
+        is_alike = fractions * along > _SAME_SHAPE**2 * (pixels**2).sum(axis=1, keepdims=True)
+        return bool((is_alike & (fractions > 0.5) & (1 + excess > _FULLEST)).any())
 
     def holds(self, spectra: np.ndarray, is_from_scene: bool) -> bool:
         """Whether these may be the scene's own pixels, and so are in its units however bright or dark they are."""
@@ -281,14 +336,16 @@ def in_scene_units(
 ) -> np.ndarray:
     """Spectra that are on all of the scene's bands, converted a file at a time. It warns of what it changes.
 
-    With `are_signals` they are added to the ground, so one that declares no quantity may have any size and shape.
+    With `are_signals` they are added to the ground, so one that is not declared or measured as a material's may have
+    any size and shape.
     """
     converted = spectra.copy()
     by_source: dict[Source, list[int]] = {}
     for index, name in enumerate(names):
         by_source.setdefault(sources[name], []).append(index)
     for source, rows in by_source.items():
-        if not scene.has_brightness or (are_signals and not source.quantity):
+        is_material = source.quantity or (source.samples and np.mean(spectra[rows] <= 0) < 0.1)
+        if not scene.has_brightness or (are_signals and not is_material):
             continue
         own_names = [names[row] for row in rows]
         in_bands = spectra[rows][:, scene.used]
@@ -317,10 +374,13 @@ def _factor(names: list[str], spectra: np.ndarray, source: Source, scene: SceneU
             f"scale in a file of its own. {_AS_THEY_ARE}"
         )
     wrong = _is_off_scale(levels * factor, source, scene)
-    if wrong.any() and not scene.holds(spectra[wrong], source.is_from_scene):
+    is_off = wrong.any() and not scene.holds(spectra[wrong], source.is_from_scene)
+    if is_off or _is_in_doubt(spectra * factor, factor, source, scene):
+        wrong |= not is_off
+        verb = "are" if is_off else "are perhaps"
         raise EcflowError(
-            f"The values of {some(names, wrong)} (about {np.median(levels[wrong]):.3g}) are not on the scale of the "
-            f"scene's (about {levels_of(scene.mean)[0]:.3g}). {_GIVE_SCALE} {_AS_THEY_ARE}"
+            f"The values of {some(names, wrong)} (about {np.nanmedian(levels[wrong]):.3g}) {verb} not on the scale of "
+            f"the scene's (about {levels_of(scene.mean)[0]:.3g}). {_GIVE_SCALE} {_AS_THEY_ARE}"
         )
     if factor not in (1, 1 / scene.bands.divided_by):
         warn(
@@ -345,14 +405,29 @@ def _conversion(level: float, source: Source, scene: SceneUnits) -> float:
     return 1 if is_near and not source.quantity else scene.scale / source.scale
 
 
+def _is_in_doubt(spectra: np.ndarray, factor: float, source: Source, scene: SceneUnits) -> bool:
+    """Whether spectra, as they would be used, may as well be on another scale than a scene of large numbers."""
+    if scene.level <= _SCENE_LEVELS[PERCENT][0] or scene.is_radiance or source.quantity == "radiance":
+        return False
+    is_measured_apart = source.quantity == "reflectance" or source.samples not in (0, scene.bands.count)
+    if source.scale and scene.scale:
+        # Dark ground that is stored as 0–32,767 looks like 0–10,000, until a target shows it.
+        return bool(factor != 1 or is_measured_apart) and scene.is_overfilled_by(spectra)
+    # One side is on a usual scale, and the other on none, such as 0–1,000 or raw counts.
+    if not (source.scale or scene.scale) or not source.samples or source.has_scale or source.is_from_scene:
+        return False
+    return is_measured_apart or not scene.holds(spectra, is_from_scene=False)
+
+
 def _is_off_scale(levels: np.ndarray, source: Source, scene: SceneUnits) -> np.ndarray:
     """Which of one file's spectra, as they would be used, no material in the scene's units could give."""
     if scene.scale:
         is_bright = levels > max(2 * scene.scale, _TELLING_RATIO * scene.level)
-        # Fractions that are too bright to have been converted.
-        return is_bright | (
-            scene.scale == TEN_THOUSAND and 0 < file_level(levels) <= _SPECTRA_LEVELS[PERCENT][0]
+        # Under 2, fractions may have been too bright to be converted.
+        darkest = (
+            _SPECTRA_LEVELS[PERCENT][0] if scene.scale == TEN_THOUSAND else _DARKEST_MATERIAL * scene.scale
         )
+        return is_bright | (0 < file_level(levels) <= darkest)
     is_bright = levels > _TOO_BRIGHT * scene.level
     if scene.is_simulated or scene.level <= _SCENE_LEVELS[FRACTION][1]:
         return is_bright

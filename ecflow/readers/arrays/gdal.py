@@ -69,12 +69,14 @@ class GdalArray:
 class GdalMask:
     """True where a raster's own mask or alpha band says that there is no data."""
 
-    def __init__(self, file: File, subdataset: str | None) -> None:
-        self.file, self.subdataset = file, subdataset
+    def __init__(self, file: File, subdataset: str | None, alpha: int | None) -> None:
+        self.file, self.subdataset, self.alpha = file, subdataset, alpha
 
     def __call__(self, rows: slice, columns: slice) -> np.ndarray:
+        # GDAL takes an alpha band as the mask only after one band or three.
         with opened(self.file, self.subdataset) as dataset:
-            return dataset.read_masks(1, window=((rows.start, rows.stop), (columns.start, columns.stop))) == 0
+            read = dataset.read if self.alpha else dataset.read_masks
+            return read(self.alpha or 1, window=((rows.start, rows.stop), (columns.start, columns.stop))) == 0
 
 
 class _Guarded:

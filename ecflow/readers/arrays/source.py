@@ -12,8 +12,8 @@ import numpy.typing as npt
 from ecflow.errors import EcflowError
 from ecflow.graph.tiling import regular_chunks
 from ecflow.model.cube import DIMS, PixelSource
-from ecflow.model.decoding.values import is_no_data, representable, span_of
-from ecflow.readers.arrays.stored import RawArray, StoredArray, extent
+from ecflow.model.decoding.values import Span, as_spans
+from ecflow.readers.arrays.stored import RawArray, Stacked, StoredArray, extent
 from ecflow.readers.arrays.unpacked import UnpackedPlanes
 
 #: Takes rows and columns, and is true on (y, x) where a pixel is to be blanked. It must pickle.
@@ -32,7 +32,8 @@ _PLANE_PIXELS = 2**20
 class CubeSource(PixelSource):
     """A stored array as a cube. `axes` names its axes in stored order: "byx", "ybx", "yxb", or "yx" for a layer.
 
-    A value is `stored * gain + offset`, and NaN where the stored one is among `no_data`.
+    A value is `stored * gain + offset`, and NaN where the stored one is among `no_data`, or where every band
+    of its pixel holds `fill`.
     """
 
     def __init__(
@@ -40,7 +41,8 @@ class CubeSource(PixelSource):
         array: StoredArray,
         axes: str,
         *,
-        no_data: Sequence[float] = (),
+        no_data: Sequence[float | Span] = (),
+        fill: float | None = None,
         gain: npt.ArrayLike = 1.0,
         offset: npt.ArrayLike = 0.0,
         masks: Sequence[PixelMask] = (),
@@ -48,18 +50,37 @@ class CubeSource(PixelSource):
         if array.dtype.kind not in "biuf":
             raise EcflowError(f"The values are of type {array.dtype}, but ecflow needs real numbers.")
         self.array, self.axes, self.masks = array, axes, list(masks)
-        self.shape = self._as_yxb(array.shape)
+        self.shape = self.as_yxb(array.shape)
         self.dtype = np.promote_types(array.dtype, np.float32).newbyteorder("=")
-        self.no_data = representable(no_data, array.dtype)
-        self.gain, self.offset = self._per_band(gain, 1), self._per_band(offset, 0)
+        self.no_data, self.fill = as_spans(no_data, array.dtype), fill
+        self.calibrate(gain, offset)
         self._unpack_if_cheaper()
+
+    @classmethod
+    def stacked(cls, planes: Sequence["CubeSource"]) -> "CubeSource":
+        """Sources of one band each, with their own gains and offsets."""
+        return cls(
+            Stacked([plane.array for plane in planes]),
+            "b" + planes[0].axes.replace("b", ""),
+            no_data=[span for plane in planes for span in plane.no_data],
+            gain=[1 if plane.gain is None else plane.gain[0] for plane in planes],
+            offset=[0 if plane.offset is None else plane.offset[0] for plane in planes],
+            masks=[mask for plane in planes for mask in plane.masks],
+        )
+
+    def calibrate(self, gain: npt.ArrayLike, offset: npt.ArrayLike = 0.0) -> None:
+        self.gain = self._per_band(gain, 1)
+        self.offset = self._per_band(offset, 0)
+
+    def add_no_data(self, values: Sequence[float | Span]) -> None:
+        self.no_data = as_spans([*self.no_data, *values], self.array.dtype)
 
     @property
     def blocks(self) -> tuple[int, int, int] | None:
         """The native blocks on (y, x, band), or None for a file that is read by position."""
         if self.array.blocks is None:
             return None
-        return self._as_yxb([min(pair) for pair in zip(self.array.blocks, self.array.shape, strict=True)])
+        return self.as_yxb([min(pair) for pair in zip(self.array.blocks, self.array.shape, strict=True)])
 
     def read(self, rows: slice, columns: slice, bands: slice) -> np.ndarray:
         runs = (range(size)[part] for part, size in zip((rows, columns, bands), self.shape, strict=True))
@@ -92,7 +113,7 @@ class CubeSource(PixelSource):
         shape, same_type = extent(window), self.array.dtype == self.dtype
         if 0 in shape:
             return np.empty(shape, self.dtype)
-        if same_type and not self.no_data and self.gain is None and self.offset is None:
+        if same_type and not self.no_data and self.fill is None and self.gain is None and self.offset is None:
             return self.array.read(window)
         gain, offset = (self._spread(factor, bands, shape) for factor in (self.gain, self.offset))
         depth = min(shape[0], max(1, _SLAB_VALUES // math.prod(shape[1:])))
@@ -114,7 +135,9 @@ class CubeSource(PixelSource):
                 raws = (stored[slab] for slab in slabs)
             for slab, raw in zip(slabs, raws, strict=True):
                 out = values[slab]
-                holes = [is_no_data(raw, value) for value in self.no_data if _may_hold(raw, value)]
+                holes = [span.holds(raw) for span in self.no_data if _may_hold(raw, span)]
+                if self.fill is not None and (raw.take([0], self.axes.index("b")) == self.fill).any():
+                    holes.append((raw == self.fill).all(self.axes.index("b"), keepdims=True))
                 if not same_type:
                     out[...] = raw
                 if gain is not None:
@@ -142,7 +165,7 @@ class CubeSource(PixelSource):
         chosen = factor if factor.size == 1 else factor[bands]
         return np.broadcast_to(chosen.reshape([-1 if axis == "b" else 1 for axis in self.axes]), shape)
 
-    def _as_yxb(self, sizes: Sequence[int]) -> tuple[int, int, int]:
+    def as_yxb(self, sizes: Sequence[int]) -> tuple[int, int, int]:
         by_axis = dict(zip(self.axes, map(int, sizes), strict=True))
         return by_axis["y"], by_axis["x"], by_axis.get("b", 1)
 
@@ -196,10 +219,9 @@ class Plane:
         return self.source[(*key, *[slice(None)] * (2 - len(key)), self.band)]
 
 
-def _may_hold(values: np.ndarray, no_data: float) -> bool:
+def _may_hold(values: np.ndarray, span: Span) -> bool:
     """No-data lies beyond the real values, so an extreme rules it out faster than a comparison does."""
-    low, high = span_of(no_data)
-    return not (values.max() < low if no_data > 0 else values.min() > high)
+    return not (values.max() < span.low if span.low > 0 else values.min() > span.high)
 
 
 def cube_chunks(source: PixelSource, chunks: ChunkRequest) -> tuple[tuple[int, ...], ...]:

@@ -11,6 +11,7 @@ from typing import IO, Protocol
 import numpy as np
 
 from ecflow.errors import EcflowError
+from ecflow.model.spellings import is_unscaled
 from ecflow.readers.file import File, reading
 
 Window = tuple[slice, ...]
@@ -33,15 +34,16 @@ class StoredArray(Protocol):
         """A fresh, writable array. Every slice has a start, a stop and a step of 1."""
 
 
-class Unsigned:
-    """An array of signed integers, whose bits stand for unsigned ones."""
+class View:
+    """An array as another type of the same size, such as unsigned, and without any leading axis that `shape` lacks."""
 
-    def __init__(self, signed: StoredArray) -> None:
-        self._signed, self.shape, self.blocks = signed, signed.shape, signed.blocks
-        self.dtype = np.dtype(signed.dtype.str.replace("i", "u"))
+    def __init__(self, stored: StoredArray, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self._stored, self.shape, self.dtype = stored, shape, dtype
+        self.blocks = stored.blocks and stored.blocks[-len(shape) :]
 
     def read(self, window: Window) -> np.ndarray:
-        return self._signed.read(window).astype(self.dtype)
+        first = (slice(0, 1),) * (len(self._stored.shape) - len(window))
+        return self._stored.read(first + window).reshape(extent(window)).astype(self.dtype, copy=False)
 
 
 def whole(shape: tuple[int, ...]) -> Window:
@@ -52,18 +54,27 @@ def extent(window: Window) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in window)
 
 
+def holds_counts(array: StoredArray, no_data: Sequence[float | None]) -> bool:
+    """Whether its values are as they were stored, and not fractions. Floats show that in the middle."""
+    if array.dtype.kind != "f":
+        return True
+    middle = array.read(tuple(slice(size // 2, min(size // 2 + 16, size)) for size in array.shape))
+    return is_unscaled(middle[~np.isin(middle, np.array(no_data, float))])
+
+
 class Stacked:
     """Each part holds one band, and all have the same size."""
 
     def __init__(self, parts: Sequence[StoredArray]) -> None:
-        self.parts, self.blocks = list(parts), parts[0].blocks
-        self.shape: tuple[int, ...] = (len(parts), *parts[0].shape[1:])
+        self.parts = list(parts)
+        self.blocks = parts[0].blocks and (1, *parts[0].blocks[-2:])
+        self.shape: tuple[int, ...] = (len(parts), *parts[0].shape[-2:])
         self.dtype = np.result_type(*{part.dtype for part in parts})
 
     def read(self, window: Window) -> np.ndarray:
         out = np.empty(extent(window), self.dtype)
         for plane, part in zip(out, self.parts[window[0]], strict=True):
-            plane[...] = part.read((slice(0, 1), *window[1:]))[0]
+            plane[...] = part.read((slice(0, 1), *window[1:])[-len(part.shape) :])
         return out
 
 

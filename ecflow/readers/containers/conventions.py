@@ -2,6 +2,7 @@
 
 import math
 import posixpath
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,9 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ecflow.errors import EcflowError, suggest, warn
+from ecflow.errors import EcflowError, suggest
 from ecflow.model import geo
-from ecflow.model.decoding.values import no_data_of
+from ecflow.model.decoding.axes import axis_of
+from ecflow.model.decoding.values import Packing, Span, no_data_of, outside_valid_range
 from ecflow.model.spellings import (
     AXIS_NAMES,
     FWHM_NAMES,
@@ -23,15 +25,11 @@ from ecflow.model.spellings import (
     attribute,
     declared_quantity,
     degrees,
-    is_unscaled,
     numbers_in,
     stated_crs,
-    stated_gain,
-    wavelength_unit,
-    widths_in_nanometres,
 )
 from ecflow.readers.arrays.source import CubeSource
-from ecflow.readers.arrays.stored import StoredArray, Unsigned, whole
+from ecflow.readers.arrays.stored import StoredArray, View, holds_counts, whole
 from ecflow.readers.file import File
 from ecflow.readers.protocol import Lookup, NotAScene, Scene
 
@@ -57,7 +55,7 @@ class Variable:
         """NetCDF's classic model has no unsigned types, and marks them with an attribute."""
         if self.dtype.kind == "i" and str(self.attrs.get("_Unsigned")).lower() == "true":
             signed, self.dtype = self.stored, np.dtype(self.dtype.str.replace("i", "u"))
-            self.stored = lambda: Unsigned(signed())
+            self.stored = lambda: View(signed(), self.shape, self.dtype)
             for name in {"_FillValue", "missing_value"} & self.attrs.keys():
                 self.attrs[name] = np.asarray(self.attrs[name]).astype(np.int64).astype(self.dtype)[()]
 
@@ -76,38 +74,21 @@ class Variable:
 
     def values(self) -> np.ndarray:
         """All the values, unpacked by the CF attributes. For small arrays."""
-        raw = self.raw()
-        values = np.where(np.isin(raw, self.no_data()), np.nan, raw.astype(float))
-        values = values * self.attribute("scale_factor", 1.0) + self.attribute("add_offset", 0.0)
+        packing = Packing.stated(self.attrs, lambda: True)
+        values = replace(packing, no_data=self.no_data()).applied(self.raw().astype(float))
         return values.T if self.column_major else values
 
     def attribute(self, name: str, default: object = None) -> Any:
         return attribute(self.attrs, [name], default)
 
-    def no_data(self) -> list[float]:
-        return no_data_of(self.attrs)
+    def no_data(self) -> list[float | Span]:
+        return [*no_data_of(self.attrs), *outside_valid_range(self.attrs, self.dtype, self.attrs)]
 
-    def source(
-        self, axes: str, *no_data: float, gain: float | None = None, offset: float | None = None
-    ) -> CubeSource:
-        """The physical values. `no_data` adds to what the attributes state; `gain` and `offset` replace it."""
-        divisor = 1.0
-        if gain is None:
-            scale = self.attribute("scale_factor", 1.0)
-            scale = stated_gain(scale, self._is_unscaled) if np.ndim(scale) == 0 and "b" in axes else scale
-            stated = numbers_in(self.attribute("reflectance_scale_factor"))
-            # The attribute outlasts a division, so floats that are fractions already are left as they are.
-            if stated is not None and stated[0] > 0 and (stated[0] <= 1 or self._is_unscaled()):
-                divisor = stated[0]
-            gain = np.divide(scale, divisor)
-        offset = np.divide(self.attribute("add_offset", 0.0), divisor) if offset is None else offset
-        return CubeSource(self.stored(), axes, no_data=[*no_data, *self.no_data()], gain=gain, offset=offset)
-
-    def _is_unscaled(self) -> bool:
-        if self.dtype.kind != "f":
-            return True
-        middle = self.stored().read(tuple(slice(size // 2, min(size // 2 + 16, size)) for size in self.shape))
-        return is_unscaled(middle[~np.isin(middle, self.no_data())])
+    def source(self, axes: str, *no_data: float | Span) -> CubeSource:
+        """The physical values. `no_data` adds to what the attributes state."""
+        packing = Packing.stated(self.attrs, lambda: holds_counts(self.stored(), no_data_of(self.attrs)))
+        no_data += tuple(self.no_data())
+        return CubeSource(self.stored(), axes, no_data=no_data, gain=packing.gain, offset=packing.offset)
 
 
 @dataclass
@@ -167,6 +148,20 @@ class Container:
         shared = {v.name: len(posixpath.commonpath([posixpath.dirname(v.name), owner.name])) for v in found}
         return min(found, key=lambda v: (-shared[v.name], ranks[v.leaf]), default=None)
 
+    def wavelengths_of(
+        self, owner: Variable, counts: Iterable[int], dims: Sequence[str] = ()
+    ) -> Variable | None:
+        """A vector that is named so, or one that labels the bands with values that can be wavelengths."""
+
+        def fits(vector: Variable) -> bool:
+            return math.prod(vector.shape) in set(counts) & set(vector.shape)
+
+        def holds_wavelengths(vector: Variable) -> bool:
+            return fits(vector) and are_wavelengths(vector.values(), vector.attribute("units"))
+
+        labels = [*dims, *sorted(AXIS_NAMES["b"]), "w", "nm", "lam"]
+        return self.near(owner, WAVELENGTH_NAMES, fits) or self.near(owner, labels, holds_wavelengths)
+
 
 def listing(variables: Iterable[Variable]) -> str:
     entries = [f"{v.name} ({' × '.join(map(str, v.shown_shape))})" for v in variables if v.shape]
@@ -199,11 +194,24 @@ def generic_scene(
     cubes = [v for v in map(_without_lone_axes, container) if len(v.shape) == 3 and v.dtype.kind in "biuf"]
     if name is None:
         cubes = [cube for cube in cubes if not cube.leaf.endswith(("_bnds", "_bounds"))]
-    cube = _without_lone_axes(container.choose(name, cubes, "a cube of three dimensions"))
-    notes: list[str] = []
-    axes = _named_axes(cube, "yxb") or default_axes or _guessed_axes(container, cube, notes)
-    scene = Scene(cube.source(axes, *no_data), notes=notes)
-    _describe_bands(scene, container, cube, axes)
+    if not any(name in (None, cube.name, cube.leaf) for cube in cubes) and (
+        planes := _planes(container, name)
+    ):
+        cube = next(iter(planes.values()))
+        axes = _named_axes(cube, "yx") or ("xy" if cube.column_major else "yx")
+        scene = Scene(
+            CubeSource.stacked([plane.source(axes) for plane in planes.values()]), np.array(list(planes))
+        )
+        widths = [numbers_in(attribute(plane.attrs, FWHM_NAMES)) for plane in planes.values()]
+        scene.fwhm = np.array([np.nan if width is None else width[0] for width in widths])
+        scene.notes.append(f"{len(planes)} variables were stacked as bands, from {cube.name} on.")
+    else:
+        cube = _without_lone_axes(container.choose(name, cubes, "a cube of three dimensions"))
+        notes: list[str] = []
+        named = _named_axes(cube, "yxb") or default_axes
+        axes, is_sure = (named, True) if named else _guessed_axes(container, cube, notes)
+        scene = Scene(cube.source(axes, *no_data), notes=notes, has_unnamed_axes=not is_sure)
+        _describe_bands(scene, container, cube, axes)
     _place(scene, container, cube, axes)
     labels = [attribute(attrs, ["quantity"]) for attrs in (cube.attrs, container.attrs)]
     labels += [cube.attribute(key) for key in ("standard_name", "long_name", "units")]
@@ -216,6 +224,24 @@ def generic_scene(
     if container.attrs.get("ecflow_format") == "cube":
         scene.notes += container.attrs.get("notes", [])
     return scene
+
+
+def _planes(container: Container, name: str | None) -> dict[float, Variable]:
+    """By wavelength, where each band is a variable such as rhos_450. `name` chooses among several families."""
+    families: dict[str, dict[float, Variable]] = {}
+    for plane in (v for v in container if len(v.shape) == 2 and v.dtype.kind in "iuf"):
+        named = re.fullmatch(r"(.*?)_?(\d{3,5})(?:_?nm)?", plane.leaf)
+        centre = numbers_in(attribute(plane.attrs, WAVELENGTH_NAMES, named and named[2]))
+        if centre is not None and centre.size == 1:
+            family = named[1] if named else re.sub(r"_?\d.*|.*\D$", "", plane.leaf)
+            families.setdefault(family, {})[centre[0]] = plane
+    families = {key: own for key, own in families.items() if len(own) > 2 and (name or key).lower() == key}
+    if len(families) > 1 or any(len({v.shape for v in own.values()}) > 1 for own in families.values()):
+        raise EcflowError(
+            f"{container.file} has a variable for each band of {' and '.join(families)}. Pick one family, whose "
+            "variables are all of one size, with variable= (--variable)."
+        )
+    return {centre: own[centre] for own in families.values() for centre in sorted(own)}
 
 
 def generic_layer(container: Container, name: str | None) -> Scene:
@@ -240,22 +266,17 @@ def generic_layer(container: Container, name: str | None) -> Scene:
 def _describe_bands(scene: Scene, container: Container, cube: Variable, axes: str) -> None:
     count = scene.pixels.shape[2]
 
-    def per_band(names: Sequence[str]) -> tuple[np.ndarray | None, Variable | None]:
-        found = container.near(cube, names, lambda v: count in v.shape and np.prod(v.shape) == count)
+    def per_band(names: Sequence[str], found: Variable | None = None) -> tuple[np.ndarray | None, str | None]:
+        """With their units."""
+        found = found or container.near(cube, names, lambda v: count in v.shape and np.prod(v.shape) == count)
         listed = numbers_in(attribute(container.attrs | cube.attrs, names))
-        return (found.values() if found else listed), found
+        return (found.values(), found.attribute("units")) if found else (listed, None)
 
-    scene.wavelengths, variable = per_band(WAVELENGTH_NAMES)
-    if scene.wavelengths is None and cube.dims:
-        values, variable = per_band([cube.dims[axes.index("b")]])
-        if variable and values is not None and are_wavelengths(values, variable.attribute("units")):
-            scene.wavelengths = values
-    units = attribute(container.attrs | cube.attrs, WAVELENGTH_UNIT_NAMES)
-    scene.wavelength_units = str((variable.attribute("units") if variable else None) or units or "")
-    (scene.fwhm, widths), scene.good_bands = per_band(FWHM_NAMES), per_band(GOOD_BAND_NAMES)[0]
-    if widths and scene.fwhm is not None and wavelength_unit(scene.wavelength_units) == "nm":
-        stated = widths_in_nanometres(scene.fwhm, widths.attribute("units"))
-        scene.fwhm = scene.fwhm if stated is None else stated
+    vector = container.wavelengths_of(cube, [count], cube.dims[axes.index("b") :][:1])
+    scene.wavelengths, units = per_band(WAVELENGTH_NAMES, vector)
+    scene.wavelength_units = units or attribute(container.attrs | cube.attrs, WAVELENGTH_UNIT_NAMES)
+    scene.fwhm, scene.fwhm_units = per_band(FWHM_NAMES)
+    scene.good_bands, _ = per_band(GOOD_BAND_NAMES)
     if isinstance(names := cube.attribute("long_name"), list):
         scene.band_names = [str(name) for name in names]
 
@@ -297,7 +318,8 @@ def _place(scene: Scene, container: Container, owner: Variable, axes: str) -> No
         scene.lon_lat = east, north
     tables = [container.variables.get(name) for name in ("lookup_row", "lookup_column")]
     if (grid := geo.parse_transform(mapping.get("lookup_transform"))) and tables[0] and tables[1]:
-        scene.lookup = Lookup(tables[0].source("yx", offset=1), tables[1].source("yx", offset=1), grid)
+        rows_table, columns_table = (CubeSource(table.stored(), "yx", offset=1) for table in tables if table)
+        scene.lookup = Lookup(rows_table, columns_table, grid)
 
 
 def _place_on_axes(scene: Scene, x: Variable, y: Variable) -> None:
@@ -322,28 +344,28 @@ def _cf_time(container: Container, cube: Variable) -> str | None:
 
 def _named_axes(variable: Variable, wanted: str) -> str | None:
     """The axes as the dimension names give them; one unknown name takes the axis that is left."""
-    axes = [next((a for a in wanted if dim.lower() in AXIS_NAMES[a]), "?") for dim in variable.dims]
+    axes = [axis if (axis := axis_of(dim)) and axis in wanted else "?" for dim in variable.dims]
     left = [axis for axis in "yxb" if axis in wanted and axis not in axes]
     if len(axes) != len(wanted) or len(left) != axes.count("?") or (len(left) > 1 and "b" not in axes):
         return None
     return "".join(left.pop(0) if axis == "?" else axis for axis in axes)
 
 
-def _guessed_axes(container: Container, cube: Variable, notes: list[str]) -> str:
+def _guessed_axes(container: Container, cube: Variable, notes: list[str]) -> tuple[str, bool]:
+    """And whether the number of wavelengths bears them out."""
     shape = cube.shown_shape
-    vector = container.near(cube, WAVELENGTH_NAMES, lambda v: np.prod(v.shape) in shape)
+    vector = container.wavelengths_of(cube, shape)
     listed = numbers_in(attribute(container.attrs | cube.attrs, WAVELENGTH_NAMES))
     count = np.prod(vector.shape) if vector else 0 if listed is None else listed.size
-    axes = "byx" if count == shape[0] != shape[2] else "ybx" if count == shape[1] != shape[2] else "yxb"
+    axes = axes_for(int(count), shape)
     order = ", ".join({"y": "row", "x": "column", "b": "band"}[axis] for axis in axes)
     why = ", from the number of wavelengths" if count in shape else ""
     notes.append(f"The axes of {cube.name} are not named; ({order}) was inferred{why}.")
-    if not why and shape[1] == shape[2] != shape[0]:
-        warn(
-            f"{cube.name} in {container.file.name} has the shape {shape} and was read as (row, column, band). "
-            "If its bands come first, transpose it or store its wavelengths beside it."
-        )
-    return axes[::-1] if cube.column_major else axes
+    return axes[::-1] if cube.column_major else axes, count in shape
+
+
+def axes_for(bands: int, shape: tuple[int, ...]) -> str:
+    return "byx" if bands == shape[0] != shape[2] else "ybx" if bands == shape[1] != shape[2] else "yxb"
 
 
 def _without_lone_axes(variable: Variable) -> Variable:
@@ -351,13 +373,6 @@ def _without_lone_axes(variable: Variable) -> Variable:
     if len(variable.shape) != 4 or variable.shape[0] != 1:
         return variable
     shape, dims = variable.shape[1:], variable.dims[1:]
-    return replace(variable, shape=shape, dims=dims, stored=lambda: _FirstOf(variable.stored()))
-
-
-class _FirstOf:
-    def __init__(self, array: StoredArray) -> None:
-        self.array, self.shape, self.dtype = array, array.shape[1:], array.dtype
-        self.blocks = array.blocks and array.blocks[1:]
-
-    def read(self, window: tuple[slice, ...]) -> np.ndarray:
-        return self.array.read((slice(0, 1), *window))[0]
+    return replace(
+        variable, shape=shape, dims=dims, stored=lambda: View(variable.stored(), shape, variable.dtype)
+    )

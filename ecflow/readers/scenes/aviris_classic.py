@@ -2,8 +2,6 @@
 
 import re
 
-import numpy as np
-
 from ecflow.errors import EcflowError, note_and_warn
 from ecflow.readers.arrays.source import CubeSource
 from ecflow.readers.cells import parse_lines, read_lines
@@ -32,7 +30,7 @@ def files(file: File) -> list[File]:
 
 def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
     scene = envi.open_scene(file, variable, cloud_mask)
-    stored, divisors = scene.pixels, np.ones(1)
+    stored = scene.pixels
     assert isinstance(stored, CubeSource)
     for gains in _gain_files(file):
         divisors = numeric_body(parse_lines(read_lines(gains), gains), gains)[:, 0]
@@ -41,29 +39,17 @@ def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
                 f"{gains} must start with a positive gain for each of {stored.shape[2]} bands, but has "
                 f"{divisors.size} lines. Use the flight line's own gain file, or move this one away."
             )
+        stored.calibrate(1 / divisors)
         scene.units = "uW/cm2/sr/nm"
         scene.notes.append(f"Each band was divided by its gain in {gains.name}.")
     if not _gain_files(file):
         note_and_warn(
             scene.notes, f"No gain file lies beside {file.name}, so its bands stay on different scales."
         )
-    scene.pixels = _WithoutFill(stored.array, stored.axes, no_data=stored.no_data, gain=1 / divisors)
+    # Noise reaches the fill value in the darkest bands, so it marks no data only where all bands have it.
+    stored.fill = NO_DATA
     scene.format, scene.quantity = FORMAT, "radiance"
     return scene
-
-
-class _WithoutFill(CubeSource):
-    """Noise reaches the fill value in the darkest bands, so it marks no data only where all bands read have it."""
-
-    def read(self, rows: slice, columns: slice, bands: slice) -> np.ndarray:
-        values = super().read(rows, columns, bands)
-        fill = np.broadcast_to(
-            self.dtype.type(NO_DATA) * (1 if self.gain is None else self.gain), self.shape[2]
-        )[bands]
-        if values.size and (suspect := values[..., 0] == fill[0]).any():
-            suspect[suspect] = (values[suspect] == fill).all(axis=1)
-            values[suspect] = np.nan
-        return values
 
 
 def _gain_files(file: File) -> list[File]:

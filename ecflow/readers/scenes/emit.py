@@ -1,4 +1,4 @@
-"""EMIT radiance and reflectance, in sensor geometry, with their mask and angles."""
+"""EMIT radiance and reflectance, in sensor geometry with their mask and angles, or on the map."""
 
 import re
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from ecflow.errors import AccessRefused, EcflowError, note_and_warn, suggest
 from ecflow.model import geo
 from ecflow.readers.arrays.source import CubeSource, Flagged
 from ecflow.readers.caching import DecodedFlags
-from ecflow.readers.containers.conventions import Container, generic_layer
+from ecflow.readers.containers.conventions import Container, generic_layer, generic_scene
 from ecflow.readers.containers.hdf5 import contents, is_hdf5
 from ecflow.readers.file import File, reading
 from ecflow.readers.protocol import Lookup, NotAScene, Scene
@@ -67,6 +67,8 @@ def open_scene(file: File, variable: str | None, cloud_mask: bool, dilated: bool
         if not cubes and name in container.variables:
             raise NotAScene(f"{file} is {description}.")
     cube = container.choose(variable, cubes, "a cube")
+    if "lat" in cube.dims:  # level 3, which is on the map and has its clouds taken out
+        return generic_scene(container, cube.name, no_data=[NO_DATA])
     source = cube.source("yxb", NO_DATA)
     scene = Scene(
         source,
@@ -152,7 +154,7 @@ def _add_angles(scene: Scene, file: File) -> None:
 
 def find_mask(file: File) -> File | None:
     """The newest mask of the same acquisition: beside the cube, or where the archive keeps it."""
-    if "mask" in file.name.lower():
+    if "mask" in file.name.lower() or "EMIT_L3_" in file.name:
         return None
     paths = sorted(dict.fromkeys(_possible_paths(file)), key=_version, reverse=True)
     return next((mask for path in paths if path != file.name and (mask := file.sibling(path)).is_file), None)

@@ -1,12 +1,12 @@
 """GeoTIFF, and whatever else GDAL opens."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from ecflow.errors import EcflowError, note_and_warn
 from ecflow.model.cube import MAX_BANDS
-from ecflow.model.decoding.values import no_data_of
+from ecflow.model.decoding.values import Packing
 from ecflow.model.geo.map_info import fit_affine
 from ecflow.model.spellings import (
     FWHM_NAMES,
@@ -20,10 +20,11 @@ from ecflow.model.spellings import (
 )
 from ecflow.readers.arrays.gdal import GdalArray, GdalMask, opened, sidecar_names
 from ecflow.readers.arrays.source import CubeSource
-from ecflow.readers.arrays.stored import Stacked
+from ecflow.readers.arrays.stored import holds_counts
 from ecflow.readers.envi_header import Header, is_header
 from ecflow.readers.file import File
 from ecflow.readers.protocol import Scene
+from ecflow.readers.scenes.sidecars import add_metadata, metadata_of
 
 if TYPE_CHECKING:
     from rasterio import DatasetReader
@@ -49,7 +50,7 @@ def recognises(file: File) -> bool:
 
 
 def files(file: File) -> list[File]:
-    parts = [file, *map(file.sibling, sidecar_names(file))]
+    parts = [file, *map(file.sibling, sidecar_names(file)), *metadata_of(file)]
     if file.is_local and b"<VRTDataset" in file.head:
         with opened(file) as dataset:
             sources = [File(name) for name in dataset.files[1:] if not name.startswith("/vsi")]
@@ -64,6 +65,7 @@ def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
             if dataset.driver == "GTiff":
                 _add_pages(scene, file, dataset.subdatasets)
                 _borrow_bands(scene, file)
+            add_metadata(scene, file)
             return scene
         inner = {name.rpartition(":")[2].strip('/"'): name for name in dataset.subdatasets}
     if variable not in inner and (variable is not None or len(inner) != 1):
@@ -78,7 +80,6 @@ def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
 def _add_pages(scene: Scene, file: File, pages: list[str]) -> None:
     """Cameras and image editors write a page for each band."""
     source = scene.pixels
-    assert isinstance(source, CubeSource)
     if len(pages) > 1 and (not file.is_local or len(pages) > MAX_BANDS):
         raise EcflowError(
             f"{file} has {len(pages)} pages. They are read as bands only from a local file of at most {MAX_BANDS}."
@@ -87,10 +88,9 @@ def _add_pages(scene: Scene, file: File, pages: list[str]) -> None:
     for page in pages if source.shape[2] == 1 else ():
         with opened(file, page) as dataset:
             if (dataset.height, dataset.width, dataset.count) == source.shape:
-                alike.append(GdalArray(file, dataset, [1], page))
+                alike.append(cast(CubeSource, _scene(file, dataset, page).pixels))
     if len(alike) > 1:
-        gain, offset = (n if f is None else f for f, n in ((source.gain, 1), (source.offset, 0)))
-        scene.pixels = CubeSource(Stacked(alike), "byx", no_data=source.no_data, gain=gain, offset=offset)
+        scene.pixels = CubeSource.stacked(alike)
         scene.notes.append(f"{len(alike)} of the file's {len(pages)} pages were stacked as bands.")
     elif len(pages) > 1:
         note_and_warn(scene.notes, f"{file.name} has {len(pages)} pages, and only the first was read.")
@@ -121,18 +121,25 @@ def _scene(file: File, dataset: "DatasetReader", subdataset: str | None) -> Scen
     bands = bands or list(dataset.indexes)
     chosen = np.array(bands) - 1
     tags, band_tags = dataset.tags() | dataset.tags(ns="ENVI"), [dataset.tags(band) for band in bands]
-    scale = numbers_in(attribute(tags | band_tags[0], ["reflectance_scale_factor"]))
-    divisor = scale[0] if scale is not None and scale[0] > 0 else 1
-    gain, offset = (np.array(factors)[chosen] / divisor for factors in (dataset.scales, dataset.offsets))
+    array = GdalArray(file, dataset, bands, subdataset)
+    own = {key: np.array(getattr(dataset, key))[chosen] for key in ("scales", "offsets")}
+    is_scaled = (own["scales"] != 1).any() or own["offsets"].any()
+    # Tags outlast a conversion to floats, which GDAL's own scales do not.
+    stale = ("scale_factor", "add_offset") if array.dtype.kind == "f" else ()
+    packing = Packing.stated(
+        {key: value for key, value in (tags | band_tags[0]).items() if key.lower() not in stale},
+        lambda: holds_counts(array, dataset.nodatavals),
+        lambda key: own[key] if is_scaled and key in own else _per_band({}, band_tags, (key,)),
+    )
+    alphas: list[int | None] = [band for band in dataset.indexes if band not in bands]
+    alphas += [None] * ({flag.name for flag in dataset.mask_flag_enums[0]} == {"per_dataset"})
     source = CubeSource(
-        GdalArray(file, dataset, bands, subdataset),
+        array,
         "byx",
-        no_data=[value for value in dataset.nodatavals if value is not None]
-        + no_data_of(tags | band_tags[0]),
-        gain=gain,
-        offset=offset,
-        masks=[GdalMask(file, subdataset)]
-        * any(flag.name == "per_dataset" for flag in dataset.mask_flag_enums[0]),
+        no_data=[value for value in (*dataset.nodatavals, *packing.no_data) if value is not None],
+        gain=packing.gain,
+        offset=packing.offset,
+        masks=[GdalMask(file, subdataset, alpha) for alpha in alphas],
     )
     scene = Scene(
         source,
@@ -146,14 +153,14 @@ def _scene(file: File, dataset: "DatasetReader", subdataset: str | None) -> Scen
         format="GeoTIFF" if dataset.driver == "GTiff" else f"{dataset.driver} (through GDAL)",
     )
     scene.quantity = declared_quantity(
-        attribute(tags, ["quantity"]), scene.units, "reflectance" * int(divisor > 1)
+        attribute(tags, ["quantity"]), scene.units, "reflectance" * packing.is_reflectance
     )
     if scene.wavelengths is None:
         imagery = [dataset.tags(band, ns="IMAGERY") for band in bands]
         if (centres := _per_band({}, imagery, ("central_wavelength_um",))) is not None:
             scene.wavelengths, scene.wavelength_units = centres, "µm"
             scene.fwhm = _per_band({}, imagery, ("fwhm_um",))
-    if (gain != 1).any() or offset.any():
+    if source.gain is not None or source.offset is not None:
         scene.notes.append("The bands' scales and offsets were applied.")
     _place(scene, dataset, file)
     return scene

@@ -6,6 +6,7 @@ import numpy as np
 
 from ecflow.model.geo.map_info import parse_map_info
 from ecflow.model.spellings import attribute
+from ecflow.readers.arrays.source import CubeSource
 from ecflow.readers.containers.conventions import Container, Variable
 from ecflow.readers.containers.hdf5 import contents, is_hdf5
 from ecflow.readers.file import File
@@ -27,7 +28,7 @@ def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
     group = cube.name.rpartition("/")[0]
     scale = float(cube.attribute("Scale_Factor", 1))
     scene = Scene(
-        cube.source("yxb", gain=1 / scale),
+        CubeSource(cube.stored(), "yxb", no_data=cube.no_data(), gain=1 / scale),
         wavelengths=container.values(f"{group}/Metadata/Spectral_Data/Wavelength"),
         fwhm=container.values(f"{group}/Metadata/Spectral_Data/FWHM"),
         wavelength_units="nm",

@@ -6,15 +6,18 @@ import numpy as np
 from affine import Affine
 
 from ecflow.errors import EcflowError
-from ecflow.model.cube import PixelSource
+from ecflow.model.decoding.values import Span
 from ecflow.model.spellings import degrees
-from ecflow.readers.arrays.stored import StoredArray
+from ecflow.readers.arrays.source import CubeSource, Flagged
+from ecflow.readers.arrays.stored import StoredArray, Window
 from ecflow.readers.containers.conventions import Container
 from ecflow.readers.containers.hdf5 import contents, is_hdf5
 from ecflow.readers.file import File
 from ecflow.readers.protocol import Scene
 
 FORMAT = "PRISMA"
+# Part of the fingerprint: results from before the swaths were turned must not be laid on these pixels.
+REVISION = 2
 
 PIXEL_METRES = 30
 _FULL_SCALE = 65535
@@ -40,11 +43,15 @@ def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
     used = np.flatnonzero(bands[0] > 0)
     order = used[np.argsort(bands[0, used], kind="stable")]
     centres, widths, gain, offset = bands[:, order]
-    clouds = (
-        container.variables.get(f"{swath}/Data Fields/Cloud_Mask") if cloud_mask and level == "L1" else None
+    # Only L2D is on the map. The swaths are stored across the track first, and a column must be one detector's.
+    plane = "yx" if level == "L2D" else "xy"
+    # Outside the swath all bands are 0. In level 2, any 0 is a failed retrieval.
+    no_data = [] if level == "L1" else [0]
+    source = CubeSource(
+        _Joined(arrays, order), "b".join(plane), no_data=no_data, fill=0, gain=gain, offset=offset
     )
     scene = Scene(
-        _Joined(arrays, order, gain, offset, level != "L1", clouds.source("yx") if clouds else None),
+        source,
         wavelengths=centres,
         fwhm=widths,
         wavelength_units="nm",
@@ -57,7 +64,14 @@ def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
             f"Both detectors' bands were put in order of wavelength, less {bands.shape[1] - order.size} unused."
         ],
     )
-    scene.notes += ["Pixels flagged in Cloud_Mask were masked."] if clouds else []
+    if (
+        cloud_mask
+        and level == "L1"
+        and (clouds := container.variables.get(f"{swath}/Data Fields/Cloud_Mask"))
+    ):
+        # Codes above 1 are for pixels that could not be judged.
+        source.add_mask(Flagged(clouds.source(plane, Span(2, np.inf))), file)
+        scene.notes.append("Pixels flagged in Cloud_Mask were masked.")
     fields = (
         f"{swath}/Geolocation Fields/{name}{'_SWIR' * (level == 'L1')}" for name in ("Longitude", "Latitude")
     )
@@ -65,7 +79,7 @@ def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
     if level == "L2D" and "Epsg_Code" in container.attrs:
         scene.crs, scene.affine = f"EPSG:{int(container.attrs['Epsg_Code'])}", _grid(container, scene)
     elif lon and lat:
-        scene.lon_lat = lon.source("yx"), lat.source("yx")
+        scene.lon_lat = lon.source(plane), lat.source(plane)
     return scene
 
 
@@ -97,48 +111,17 @@ def _grid(container: Container, scene: Scene) -> Affine:
     return Affine(PIXEL_METRES, 0, left - inset, 0, -PIXEL_METRES, top + inset)
 
 
-class _Joined(PixelSource):
-    """The bands of both detectors, in `order`. Outside the swath all are 0. In level 2, any 0 is a failed retrieval."""
+class _Joined:
+    """The bands of both detectors, in `order`."""
 
-    axes = "ybx"
-
-    def __init__(
-        self,
-        arrays: list[StoredArray],
-        order: np.ndarray,
-        gain: np.ndarray,
-        offset: np.ndarray,
-        is_retrieved: bool,
-        clouds: PixelSource | None,
-    ) -> None:
-        self.is_retrieved, self.clouds = is_retrieved, clouds
-        first, second = arrays
+    def __init__(self, arrays: list[StoredArray], order: np.ndarray) -> None:
+        first, second = self.arrays = arrays
         if first.shape[::2] != second.shape[::2]:
             raise EcflowError(f"PRISMA's two cubes differ in size: {first.shape} and {second.shape}.")
-        self.arrays, self.order, self.dtype = arrays, order, np.dtype(np.float32)
-        self.gain, self.offset = gain.astype(self.dtype)[:, None], offset.astype(self.dtype)[:, None]
-        self.shape = first.shape[0], first.shape[2], order.size
-        if clouds and clouds.shape[:2] != self.shape[:2]:
-            raise EcflowError(
-                "PRISMA's cloud mask is not of its cubes' size. Do without it, by cloud_mask=False."
-            )
-        self.blocks = first.blocks and (first.blocks[0], first.blocks[2], order.size)
+        self.order, self.dtype = order, first.dtype
+        self.shape: tuple[int, ...] = first.shape[0], order.size, first.shape[2]
+        self.blocks = first.blocks and (first.blocks[0], order.size, first.blocks[2])
 
-    def read(self, rows: slice, columns: slice, bands: slice) -> np.ndarray:
-        cubes = [array.read((rows, slice(0, array.shape[1]), columns)) for array in self.arrays]
-        order, gain, offset = self.order[bands], self.gain[bands], self.offset[bands]
-        values = np.empty((len(cubes[0]), order.size, cubes[0].shape[2]), self.dtype)
-        for out, *lines in zip(values, *cubes, strict=True):
-            stored = np.concatenate(lines)
-            out[...] = stored[order]
-            out *= gain
-            out += offset
-            if self.is_retrieved:
-                np.copyto(out, np.nan, where=stored[order] == 0)
-            elif not stored[self.order[0]].all():
-                out[:, stored.max(axis=0) == 0] = np.nan
-        values = values.transpose(0, 2, 1)
-        if self.clouds:
-            # The mask has other codes for pixels that it could not judge.
-            values[self.clouds.read(rows, columns, slice(0, 1))[..., 0] == 1] = np.nan
-        return values
+    def read(self, window: Window) -> np.ndarray:
+        cubes = [array.read((window[0], slice(0, array.shape[1]), window[2])) for array in self.arrays]
+        return np.concatenate(cubes, axis=1).take(self.order[window[1]], axis=1)

@@ -17,7 +17,7 @@ import numpy as np
 
 from ecflow.errors import EcflowError, suggest
 from ecflow.model.spellings import FWHM_NAMES, WAVELENGTH_NAMES, declared_quantity, stated_scale
-from ecflow.readers.cells import MAX_CELLS, grid_of, parse_lines
+from ecflow.readers.cells import MAX_CELLS, Rows, grid_of, parse_lines
 from ecflow.readers.containers.conventions import Container, Variable
 from ecflow.readers.envi_header import Header
 from ecflow.readers.file import File
@@ -30,6 +30,7 @@ MAX_LIBRARY_VALUES = 50_000_000
 
 MAX_ASD_BYTES = 16 * 2**20
 _ASD_VERSIONS = (b"ASD", *(b"as%d" % version for version in range(2, 9)))
+_SPLICE_REACH = 5  # samples on each side
 _ASD_REMEDY = "Export its reflectance as text, as ViewSpec does."
 
 _ELEMENT = re.compile(r"\(\d+\)|\{\d+\}")
@@ -58,12 +59,7 @@ def read_envi_library(file: File) -> FileSpectra:
         raise EcflowError(
             f"{header.file} has {len(names)} spectra names for {len(values)} spectra. Correct it."
         )
-    per_band = {key: header.numbers(key) for key in ("wavelength", "fwhm", "bbl")}
-    for key, listed in per_band.items():
-        if listed is not None and listed.size != values.shape[1]:
-            raise EcflowError(
-                f"In {header.file}, '{key}' has {listed.size} values for {values.shape[1]} bands."
-            )
+    per_band = {key: header.per_band(key, values.shape[1]) for key in ("wavelength", "fwhm", "bbl")}
     if per_band["bbl"] is not None:
         values[:, per_band["bbl"] == 0] = np.nan
     stated = header.numbers("reflectance scale factor")
@@ -96,10 +92,26 @@ def read_asd(file: File) -> FileSpectra:
         )
     wavelengths = header.channel1Wavelength + header.wavelengthStep * np.arange(header.channels)
     values = target / np.where(white > 0, white, np.nan)
+    notes = ["The scan was divided by its white reference."]
+    for splice, side in ((header.splice1_wavelength, -1), (header.splice2_wavelength, 1)):
+        if factor := _splice_factor(values, int(np.searchsorted(wavelengths, splice, "right")), side):
+            values[(wavelengths > splice) == (side > 0)] *= factor
+            notes.append(
+                f"The step at {splice:g} nm was removed, by a factor of {factor:.3f} on the outer detector."
+            )
     spectrum = Spectrum(file.stem, values, wavelengths, "nm", quantity="reflectance", scale=1)
-    return FileSpectra(
-        "ASD", [spectrum], ["The scan was divided by its white reference. Splices were not corrected."]
-    )
+    return FileSpectra("ASD", [spectrum], notes)
+
+
+def _splice_factor(values: np.ndarray, at: int, side: int) -> float | None:
+    """What brings the detector on one side of a splice to the middle one. None if the step is lost in noise."""
+    if not _SPLICE_REACH <= at <= values.size - _SPLICE_REACH:
+        return None
+    offsets = np.arange(_SPLICE_REACH) + 0.5
+    sides = np.column_stack([values[at - _SPLICE_REACH : at][::-1], values[at : at + _SPLICE_REACH]])
+    (_, ends), misfits, *_ = np.polyfit(offsets, np.nan_to_num(sides), 1, full=True)
+    middle, outer = ends[::side]
+    return float(middle / outer) if np.sqrt(misfits.sum()) < abs(middle - outer) < min(ends) else None
 
 
 @functools.cache
@@ -158,6 +170,7 @@ def _spectra(variable: Variable, container: Container, notes: list[str]) -> list
     values = variable.values().squeeze()
     values = values[None] if values.ndim < 2 else values
     centres, widths = (_beside(variable, container, names) for names in (WAVELENGTH_NAMES, FWHM_NAMES))
+    centres = centres or container.wavelengths_of(variable, set(variable.shape) - {1})
     wavelengths = centres.values().ravel() if centres else None
     count = max(values.shape) if wavelengths is None else wavelengths.size
     bands_first = variable.column_major or (variable.dims[:1] in (("band",), ("wavelength",)))
@@ -196,25 +209,16 @@ def read_workbook(file: File, sheet_name: str | None, layout: str | None) -> Fil
     """The spectra of the sheet named, or of every visible sheet that has a table of numbers."""
     sheets = _sheets(file, sheet_name)
     library = FileSpectra("Excel workbook", [])
-    tables = {
-        name: rows for name, rows in sheets.items() if sum(map(_has_number, rows)) > 1 or len(sheets) == 1
-    }
-    faults = []
+    tables = {name: rows for name, rows in sheets.items() if sum(map(_has_number, rows.values())) > 1}
     for name, rows in (tables or sheets).items():
         where, stem = f"{file} (sheet {name!r})", name if len(tables) > 1 else file.stem
-        pasted = all(len(row) <= 1 for row in rows)  # text that was never split into columns
-        grid = (
-            parse_lines(["".join(row) for row in rows], where)
-            if pasted
-            else grid_of({n: row for n, row in enumerate(rows, 1) if any(row)}, where)
-        )
+        is_pasted = all(len(row) == 1 for row in rows.values())  # text that was never split into columns
+        grid = parse_lines([row[0] for row in rows.values()], where) if is_pasted else grid_of(rows, where)
         try:
             library.spectra += table.spectra_in(grid, stem, library.notes, layout)
         except EcflowError as error:
-            faults.append(error)
-    if faults:
-        hint = " To read one sheet, name it with variable= (--target-variable)." if len(sheets) > 1 else ""
-        raise EcflowError(f"{faults[0]}{hint}")
+            hint = " To read one sheet, name it with variable= (--target-variable)." * (len(sheets) > 1)
+            raise EcflowError(f"{error}{hint}") from None
     return library
 
 
@@ -222,7 +226,7 @@ def _has_number(row: list[str]) -> bool:
     return any(cell[:1].isdigit() and cell[-1].isdigit() for cell in row)
 
 
-def _sheets(file: File, wanted: str | None) -> dict[str, list[list[str]]]:
+def _sheets(file: File, wanted: str | None) -> dict[str, Rows]:
     import openpyxl
 
     with file.open() as stream, warnings.catch_warnings(action="ignore"):
@@ -245,10 +249,11 @@ def _sheets(file: File, wanted: str | None) -> dict[str, list[list[str]]]:
         return {sheet.title: _rows(sheet, file) for sheet in ([book[wanted]] if wanted else visible)}
 
 
-def _rows(sheet: "Worksheet", file: File) -> list[list[str]]:
+def _rows(sheet: "Worksheet", file: File) -> Rows:
     sheet.reset_dimensions()  # the stated size is often wrong
-    rows, count = [], 0
-    for row in sheet.iter_rows(values_only=True):
+    rows: Rows = {}
+    count = 0
+    for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
         if (count := count + len(row) + 1) > MAX_CELLS:
             raise EcflowError(f"A sheet of {file} has over {MAX_CELLS:,} cells, the limit for a table.")
         # An exponent keeps a stored number from being mistaken for one with a thousands separator.
@@ -258,5 +263,5 @@ def _rows(sheet: "Worksheet", file: File) -> list[list[str]]:
         ]
         while cells and not cells[-1]:
             cells.pop()
-        rows.append(cells)
+        rows |= {line: cells} if cells else {}
     return rows

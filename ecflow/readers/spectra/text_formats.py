@@ -108,11 +108,6 @@ def read_splib(file: File, lines: list[str], find_wavelengths: bool = True) -> F
     return FileSpectra("USGS splib07", [spectrum], notes)
 
 
-def column_of(file: File) -> np.ndarray:
-    """The numbers in a file of one column."""
-    return numeric_body(parse_lines(read_lines(file), file), file, columns=1)[:, 0]
-
-
 def _splib_record(file: File, lines: list[str]) -> tuple[str, np.ndarray] | None:
     for index, line in enumerate(lines[:20]):
         if title := _SPLIB_TITLE.match(line):
@@ -287,13 +282,14 @@ def fields_of(lines: list[str]) -> dict[str, str]:
 def numeric_body(grid: Grid, file: File, columns: int | None = None, fewest: int = 2) -> np.ndarray:
     """The rows of numbers, between any headings and any closing remarks. Text among them is an error."""
     is_number = np.isfinite(grid.numbers)
-    rows = np.flatnonzero(is_number[:, 0]) if is_number.size else np.empty(0, int)
+    first = is_number.any(axis=0).argmax() if is_number.size else 0
+    rows = np.flatnonzero(is_number[:, first]) if is_number.size else np.empty(0, int)
     if len(rows) < fewest:
         raise EcflowError(f"{file} has a header but no values. The copy may be incomplete: fetch it again.")
     used = np.flatnonzero(is_number[rows].any(axis=0))
     body = slice(rows[0], rows[-1] + 1)
     if columns == 1:  # a lone column may start or end with a missing value
-        text = np.flatnonzero(grid.is_text[:, 0])
+        text = np.flatnonzero(grid.is_text[:, first])
         body = slice(max(text[text < rows[0]], default=-1) + 1, min(text[text > rows[-1]], default=None))
     for row, column in np.argwhere(grid.is_text[body][:, used])[:1]:
         raise grid.not_a_number(row + body.start, used[column])

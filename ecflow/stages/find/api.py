@@ -82,6 +82,7 @@ def threshold_map(
     priors: list[TailPrior],
     options: FindOptions,
     maps: int,
+    layers: list[str],
     width: int,
     keep_scores: bool,
 ) -> ThresholdedMap:
@@ -94,7 +95,9 @@ def threshold_map(
         threshold = math.nextafter(tail.threshold(pfa), math.inf) if tail else math.inf
     components = None
     if threshold > scores.floor:
-        components = Components.of_pixels(scores.top[scores.top.score >= np.float64(threshold)], width)
+        components = Components.of_pixels(
+            scores.top[scores.top.score >= np.float64(threshold)], width, layers
+        )
     return ThresholdedMap(scores.count, tail, threshold, components, scores if keep_scores else None)
 
 
@@ -152,6 +155,7 @@ class ObjectSearch:
                 priors=priors,
                 options=options,
                 maps=self.maps,
+                layers=list(self.result.layers),
                 width=width,
                 keep_scores=keep_scores,
             ),

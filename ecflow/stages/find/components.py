@@ -22,7 +22,10 @@ class Components:
     whole_rows: tuple[int, int] = (0, 0)
 
     @classmethod
-    def of_pixels(cls, pixels: PixelValues, width: int) -> "Components":
+    def of_pixels(cls, pixels: PixelValues, width: int, layers: Sequence[str] = ()) -> "Components":
+        """Of those that hold some of their target: a dark pixel can score high with none."""
+        if "alpha" in layers:
+            pixels = pixels[pixels.values[layers.index("alpha")] != 0]
         each = np.arange(len(pixels))
         return cls(pixels, np.ones_like(each), pixels.position, each).joined(width)
 
@@ -30,7 +33,7 @@ class Components:
     def of_chunk(cls, chunk: MapChunk, threshold: float, width: int) -> "Components":
         scores = chunk.layers["score"]
         chosen = np.flatnonzero(scores >= np.float64(threshold))
-        found = cls.of_pixels(PixelValues.of(chunk, chosen, width), width)
+        found = cls.of_pixels(PixelValues.of(chunk, chosen, width), width, list(chunk.layers))
         rows, columns = np.divmod(found.border, width)
         bottom, right = chunk.top + scores.shape[0] - 1, chunk.left + scores.shape[1] - 1
         outer = (rows == chunk.top) | (rows == bottom) | (columns == chunk.left) | (columns == right)

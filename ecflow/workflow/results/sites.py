@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from ecflow.model.geo.outlines import around_the_globe, as_polygon
 from ecflow.readers.tables import FALSE, TRUE, UNSURE
-from ecflow.readers.vectors import around_the_globe, as_polygon
 from ecflow.workflow.results.index import Settled, in_parallel
 
 METRES_PER_DEGREE = 111_195

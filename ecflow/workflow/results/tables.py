@@ -18,8 +18,8 @@ import shapely
 from ecflow.errors import EcflowError, noted_warnings, warn
 from ecflow.model.detections import COLUMNS
 from ecflow.model.digest import digest
+from ecflow.model.geo.outlines import covers
 from ecflow.model.objects import FIRST_COLUMNS, GEOMETRY
-from ecflow.readers.vectors import covers
 from ecflow.stages.identify.options import IdentifyOptions
 from ecflow.stages.identify.table import MEASURES as OF_SOLIDS
 from ecflow.stages.plumes.options import PlumeOptions

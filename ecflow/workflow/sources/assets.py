@@ -7,6 +7,7 @@ from fnmatch import fnmatchcase
 import pystac
 
 from ecflow.errors import EcflowError, suggest
+from ecflow.model.decoding.calibration import BandFacts, stac_bands
 from ecflow.storage.locations import redact
 
 MOST_SIDE_FILES = 32
@@ -18,8 +19,8 @@ _FOR_PEOPLE = (".png", ".jpg", ".jpeg", ".json", ".geojson", ".txt", ".html", ".
 
 def cube_and_side_files(
     item: pystac.Item, pattern: str | None, protocol: str | None, prefers_radiance: bool
-) -> tuple[str, list[str]]:
-    """Their hrefs. Side files are reached the same way as the cube."""
+) -> tuple[str, list[str], list[BandFacts]]:
+    """Their hrefs, and what is stated of the cube's bands. Side files are reached the same way as the cube."""
     hrefs = {key: _href(asset, protocol) for key, asset in item.assets.items()}
     files = {key: posixpath.basename(redact(href)).lower() for key, href in hrefs.items()}
     keys = [key for key in hrefs if not files[key].endswith((*_FOR_PEOPLE, ".xml"))]
@@ -52,9 +53,8 @@ def cube_and_side_files(
         )
     cube = hrefs[keys[0]]
     others = [href for key, href in hrefs.items() if href != cube and not files[key].endswith(_FOR_PEOPLE)]
-    return cube, [href for href in others if href.startswith("s3:") == cube.startswith("s3:")][
-        :MOST_SIDE_FILES
-    ]
+    sides = [href for href in others if href.startswith("s3:") == cube.startswith("s3:")]
+    return cube, sides[:MOST_SIDE_FILES], stac_bands(item.assets[keys[0]].extra_fields, item.properties)
 
 
 def _href(asset: pystac.Asset, protocol: str | None) -> str:

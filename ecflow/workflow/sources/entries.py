@@ -25,6 +25,7 @@ class SceneEntry:
     time: str | None = None
     error: str | None = None
     side_files: Sequence[str] = field(default=(), compare=False)  # its catalog item's other assets
+    bands: str = field(default="[]", compare=False)  # what that item states of them, as JSON
     # Its footprint in the catalog, as WKB. The index does not keep it.
     outline: bytes | None = field(default=None, kw_only=True)
 

@@ -10,7 +10,7 @@ from fnmatch import fnmatchcase
 
 from ecflow.errors import EcflowError, warn
 from ecflow.readers import File, find_scenes, scene_files
-from ecflow.readers.discovery import recognise
+from ecflow.readers.discovery import is_beside_scenes, recognise
 from ecflow.readers.file import decode
 from ecflow.storage.locations import Location, is_url, redact
 from ecflow.workflow.config.access import Access
@@ -57,7 +57,7 @@ def list_scenes(
             yield from stac.read_scenes(location, selection, access.to_read, retries)
 
     catalogs, files = [], []
-    for path in scenes.path:
+    for path in _without_extras(scenes.path, folder):
         matched, named = 0, resolve(path, folder)
         if not stac.is_stac(named) and stac.answers_as_stac(named, access.to_read(named), retries):
             catalogs.append(named)
@@ -96,6 +96,34 @@ def list_scenes(
         raise EcflowError(f"scenes: {cause}, so there is nothing to search.")
 
 
+def _without_extras(paths: list[str], folder: str) -> list[str]:
+    """A shell's * over a product's folder names its notes and quick looks too. Alone, such a file fails by name."""
+    files = {path: File(location) for path in paths if not is_url(location := resolve(path, folder))}
+    extras = {
+        path for path, file in files.items() if len(paths) > 1 and file.is_file and is_beside_scenes(file)
+    }
+    with_scenes = {file.parent.location for path, file in files.items() if path not in extras}
+    dropped = {
+        path
+        for path in extras
+        if files[path].parent.location in with_scenes and not _lists_scenes(files[path])
+    }
+    return [path for path in paths if path not in dropped]
+
+
+def _lists_scenes(file: File) -> bool:
+    """Whether it is a catalog, or a text that names files."""
+    if stac.is_stac(file.location):
+        return b'"stac_version"' in file.head or b'"features"' in file.head
+    names = _names_in(decode(file.head), file) if file.suffix in (".txt", ".lst") and file.size else []
+    return any(is_url(name) or os.path.exists(name) for name in names)
+
+
+def _names_in(text: str, file: File) -> list[str]:
+    names = (line.strip().strip('"') for line in text.splitlines())
+    return [resolve(name, file.sibling("").location) for name in names if name and not name.startswith("#")]
+
+
 def _lesser_parts(files: list[str], access: Access) -> set[str]:
     """The files that belong to another listed scene. A shell's * names a header and its binary alike."""
     listed, suffixes = set(files), defaultdict(set)
@@ -116,9 +144,7 @@ def _expand(path: str, folder: str, access: Access, alone: bool) -> Iterator[str
     if _MAGIC.search(path) and not location.startswith("http") and not (file.is_local and file.info):
         yield from _glob(resolve(path, glob.escape(folder)), access)
     elif file.suffix in (".txt", ".lst"):
-        for line in decode(file.read_all(MAX_LIST_BYTES, "a list of scenes")).splitlines():
-            if (name := line.strip().strip('"')) and not name.startswith("#"):
-                yield resolve(name, file.sibling("").location)
+        yield from _names_in(decode(file.read_all(MAX_LIST_BYTES, "a list of scenes")), file)
     elif stac.is_stac(location):
         yield location
     elif not file.suffix or file.is_local:

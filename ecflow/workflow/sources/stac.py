@@ -7,6 +7,7 @@ import contextlib
 import json
 import posixpath
 import re
+import sys
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -162,10 +163,15 @@ class _Walk:
         from ecflow.workflow.sources import stac_api
 
         own = self.selection
-        query = stac_api.Query(own.bbox, own.period, own.max_cloud_cover, own.collections)
+        boxes: list[Box | None] = [None]
+        if own.bbox:
+            # NASA's catalog refuses a box that crosses the antimeridian.
+            west, south, east, north = own.bbox
+            boxes = [(left, south, right, north) for left, right in _spans(west, east)]
+        queries = (stac_api.Query(box, own.period, own.max_cloud_cover, own.collections) for box in boxes)
         with _reading(address):
             try:
-                for page in stac_api.pages(address, query, self._ask):
+                for page in (page for query in queries for page in stac_api.pages(address, query, self._ask)):
                     for feature in page["features"]:
                         yield from self._item(feature, address)
             except (KeyError, TypeError, AttributeError) as error:
@@ -209,10 +215,13 @@ class _Walk:
                 return
             # Within an item collection, relative paths start from where the item itself was published.
             base, own = _published_at(found, location), self.selection
-            cube, others = cube_and_side_files(item, own.asset, own.protocol, own.prefers_radiance)
+            cube, others, bands = cube_and_side_files(item, own.asset, own.protocol, own.prefers_radiance)
             span, sides = _time_span(item), [_joined(base, href) for href in others]
             time = span and _iso(_aware(item.datetime or span[0]))
-            yield SceneEntry(name, _joined(base, cube), time, side_files=sides, outline=_outline(item))
+            stated = sys.intern(json.dumps(bands))  # most items of a collection say the same
+            yield SceneEntry(
+                name, _joined(base, cube), time, side_files=sides, bands=stated, outline=_outline(item)
+            )
         except EcflowError as error:
             yield SceneEntry(name, f"{location}#{name}", error=str(error))
         except _INVALID_ITEM as error:

@@ -10,7 +10,7 @@ from ecflow.errors import warn
 from ecflow.workflow.sources.entries import SceneEntry
 
 _PRODUCTS = (
-    re.compile(r"(?P<product>EMIT_L\w\w_[A-Z]+)_(?P<version>\d{3})_(?P<when>\d{8}T\d{6})(_\d+_\d+)?"),
+    re.compile(r"(?P<product>EMIT_L\d[A-Z]?_[A-Z]+)_(?P<version>\d{3})_(?P<when>\d{8}T\d{6})(_\d+_\d+)?"),
     re.compile(
         r"(?P<product>ENMAP\d+-_+L\w\w)-(?P<when>DT\d+_\d{8}T\d{6}Z_\d+)_(?P<version>V\d+_\d{8}T\d{6}Z)"
     ),

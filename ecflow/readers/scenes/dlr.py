@@ -1,4 +1,4 @@
-"""EnMAP: a spectral image beside its METADATA.XML and quality layers."""
+"""EnMAP and DESIS, which DLR packs alike: a spectral image beside its METADATA.XML and quality layers."""
 
 import re
 from xml.etree.ElementTree import Element
@@ -12,7 +12,7 @@ from ecflow.readers.file import File
 from ecflow.readers.protocol import Scene
 from ecflow.readers.scenes import envi, gdal
 
-FORMAT = "EnMAP"
+FORMAT = "EnMAP or DESIS"
 
 NO_DATA = -32768
 
@@ -20,8 +20,10 @@ _PART = re.compile(
     r"(.*)(METADATA\.XML|SPECTRAL_IMAGE(?:_VNIR|_SWIR)?(?:_COG)?\.(?:TIFF?|JP2|BSQ|BIL|BIP|HDR))", re.I
 )
 _IMAGE = r"SPECTRAL_IMAGE(_VNIR|_SWIR)?(_COG)?\.(TIFF?|JP2|BSQ|BIL|BIP)"
-_CLOUDS = r"QL_QUALITY_(CLOUD|CIRRUS)(_COG)?\.TIFF?"
-_BAND_FIELDS = ("wavelengthCenterOfBand", "FWHMOfBand", "GainOfBand", "OffsetOfBand")
+_CLOUDS = r"QL_QUALITY(_CLOUD|_CIRRUS|-2)(_COG)?\.TIFF?"
+# Of the ten layers in DESIS's QL_QUALITY-2, which only level 2 has: cloud over land, and over water.
+_DESIS_CLOUDS = (5, 6)
+_BAND_FIELDS = ("wavelengthcenterofband", "fwhmofband", "gainofband", "offsetofband")
 
 
 def recognises(file: File) -> bool:
@@ -37,54 +39,66 @@ def files(file: File) -> list[File]:
 def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
     image, metadata = _image(file), _metadata(file)[0]
     root = metadata.read_xml()
+    is_desis = root.find(".//{*}wavelengthWidthOfBand") is not None
     scene = (envi if envi.recognises(image) else gdal).open_scene(image, None, False)
     stored = scene.pixels
     assert isinstance(stored, CubeSource)
     scene.wavelengths, scene.fwhm, gain, offset = _bands(root, image, stored.shape[2])
     level = root.findtext(".//{*}level") or root.findtext(".//{*}processingLevel") or file.name
-    scene.quantity = "radiance" if re.search("L?1[BC](?![A-Z])", level) else "reflectance"
-    no_data = [*stored.no_data, NO_DATA, *[0] * (scene.quantity == "radiance")]
-    scene.pixels = source = CubeSource(stored.array, stored.axes, no_data=no_data, gain=gain, offset=offset)
+    is_radiance = bool(re.search("L?1[BC](?![A-Z])|L1A", level))
+    stored.calibrate(gain, offset)
+    stored.add_no_data([NO_DATA, 0] if is_radiance and not is_desis else [NO_DATA])
+    scene.format = "DESIS" if is_desis else "EnMAP"
     scene.wavelength_units = "nm"
-    scene.units = "W/m2/sr/nm" if scene.quantity == "radiance" else scene.units
-    sun, across, along = (
-        degrees(root.findtext(f".//{{*}}{name}Angle/{{*}}center"))
-        for name in ("sunElevation", "acrossOffNadir", "alongOffNadir")
-    )
-    scene.solar_zenith, scene.view_zenith = 90 - sun, float(np.hypot(across, along))
+    scene.quantity = "radiance" if is_radiance else "reflectance"
+    if is_radiance:
+        scene.units = "mW/cm2/sr/um" if is_desis else "W/m2/sr/nm"
+    scene.solar_zenith, scene.view_zenith = _zeniths(root, is_desis)
     scene.time = root.findtext(".//{*}temporalCoverage/{*}startTime") or scene.time
-    scene.format, scene.notes = FORMAT, [f"The gains, offsets and wavelengths come from {metadata.name}."]
+    scene.notes = [f"The gains, offsets and wavelengths come from {metadata.name}."]
     if re.search("L?1B", level):
         scene.in_sensor_geometry = True
         scene.notes.append(
-            "L1B is in sensor geometry, so its place is only approximate: a fit to the corners, without the RPCs. "
-            "VNIR and SWIR are not co-registered. Use L1C or L2A for exact positions."
+            "L1B is in sensor geometry, so its place is only approximate. Use L1C or L2A for more."
         )
     for layer in _clouds(file) if cloud_mask else ():
-        source.add_mask(Flagged(gdal.open_scene(layer, None, False).pixels), layer)
+        flags = gdal.open_scene(layer, None, False).pixels
+        stored.add_mask(Flagged(flags, _DESIS_CLOUDS if is_desis else [0]), layer)
         scene.notes.append(f"Pixels flagged in {layer.name} were masked.")
-    if cloud_mask and not source.masks:
+    if cloud_mask and not stored.masks:
         note_and_warn(
             scene.notes,
-            "No EnMAP cloud layer was found, so clouds are not masked. Put it beside the image, or do without it by "
-            "cloud_mask=False (--no-cloud-mask).",
+            f"No {scene.format} cloud layer was found, so clouds are not masked. Put it beside the image, or do "
+            "without it by cloud_mask=False (--no-cloud-mask).",
         )
     return scene
 
 
+def _zeniths(root: Element, is_desis: bool) -> tuple[float, float]:
+    def angle(name: str) -> float:
+        return degrees(root.findtext(f".//{{*}}{name}Angle" + ("" if is_desis else "/{*}center")))
+
+    if is_desis:
+        return angle("sunZenith"), angle("sceneIncidence")
+    return 90 - angle("sunElevation"), float(np.hypot(angle("acrossOffNadir"), angle("alongOffNadir")))
+
+
 def _bands(root: Element, image: File, count: int) -> np.ndarray:
-    bands = root.findall(".//{*}bandCharacterisation/{*}bandID")
+    bands = [
+        {part.tag.rpartition("}")[2].lower().replace("wavelengthwidth", "fwhm"): part.text for part in band}
+        for band in root.iterfind(".//{*}bandCharacterisation/*")
+    ]
+    texts = [[band[key] for key in _BAND_FIELDS] for band in bands if all(map(band.get, _BAND_FIELDS))]
     if "_VNIR" in image.name.upper():
-        bands = bands[:count]
+        texts = texts[:count]
     elif "_SWIR" in image.name.upper():
-        bands = bands[-count:]
-    texts = [[band.findtext("{*}" + field) for band in bands] for field in _BAND_FIELDS]
-    if len(bands) != count or not all(map(all, texts)):
+        texts = texts[-count:]
+    if len(texts) != count:
         raise EcflowError(
-            f"{image} has {count} bands, but its METADATA.XML fully describes "
-            f"{sum(map(all, zip(*texts, strict=True)))}. Use the two files of one product."
+            f"{image} has {count} bands, but its metadata fully describes {len(texts)}. Use the two files of one "
+            "product."
         )
-    return np.array(texts, float)
+    return np.array(texts, float).T
 
 
 def _beside(file: File, pattern: str, usual: tuple[str, ...]) -> list[File]:
@@ -92,6 +106,8 @@ def _beside(file: File, pattern: str, usual: tuple[str, ...]) -> list[File]:
     prefix = _PART.fullmatch(file.name)[1]  # type: ignore[index]
     names = [name for name in file.beside(prefix) if name.startswith(prefix)]
     matching = [name for name in names if re.fullmatch(pattern, name[len(prefix) :], re.I)]
+    if prefix.startswith("DESIS"):
+        usual = tuple(name[:-4] + name[-4:].lower() for name in usual)
     guessed = [] if matching or file.is_local else [prefix + ending for ending in usual]
     return [part for name in matching or guessed if (part := file.sibling(name)).is_file]
 
@@ -103,8 +119,10 @@ def _metadata(file: File) -> list[File]:
 def _clouds(file: File) -> list[File]:
     """A product's rasters all end alike, as in `_COG.TIF`."""
     ending = re.search(r"(_COG)?\.TIFF?$", _image(file).name, re.I)
-    usual = tuple(f"QL_QUALITY_{name}{ending[0] if ending else '.TIF'}" for name in ("CLOUD", "CIRRUS"))
-    return _beside(file, _CLOUDS, usual)
+    kinds = ["-2"] if file.name.startswith("DESIS") else ["_CLOUD", "_CIRRUS"]
+    return _beside(
+        file, _CLOUDS, tuple(f"QL_QUALITY{kind}{ending[0] if ending else '.TIF'}" for kind in kinds)
+    )
 
 
 def _image(file: File) -> File:
