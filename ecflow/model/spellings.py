@@ -55,7 +55,7 @@ _UNIT_PATTERNS = {
     "nm": r"nano\s?met(?:er|re)s?|nm",
     "µm": r"micro\s?met(?:er|re)s?|microns?|[uµμ]m",
     "mm": r"millimet(?:er|re)s?|mm",
-    "Å": r"[aå]ngstr[oö]ms?",
+    "Å": r"[aå]ngstr[oö]ms?|å",
     "m": r"met(?:er|re)s?|^m$",
 }
 _UNITS = {unit: re.compile(rf"(?<![a-z])(?:{text})(?![a-z])") for unit, text in _UNIT_PATTERNS.items()}

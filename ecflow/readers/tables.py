@@ -59,15 +59,10 @@ def _headed_table(file: File, needed: set[str]) -> _Table | None:
     return None if "".join(lines).strip() else _Table([], [], {}, ",")
 
 
-def split_column(path: str) -> tuple[str, str]:
-    """``classes.csv#level_2`` as the file and the column."""
-    file, mark, column = path.rpartition("#")
-    return (file, column) if mark and file.lower().endswith((".csv", ".tsv", ".txt")) else (path, "")
-
-
 def read_classes(path: str, storage_options: StorageOptions = None) -> pd.DataFrame:
-    """The cells as text. A column that the path names is renamed `class`. The headings stay as a first row too."""
-    location, column = split_column(path)
+    """The cells as text. A column named as in ``classes.csv#level_2`` becomes `class`. The headings stay a row too."""
+    location, *columns = re.split(r"(?i)(?<=\.(?:csv|tsv|txt))#", path, maxsplit=1)
+    column = "".join(columns)
     file = File(location, storage_options)
     lines = [line for line in read_lines(file) if not line.startswith(("#", "sep="))]
     # A title has one cell.

@@ -94,6 +94,9 @@ LAYOUTS = {
     "units in the cells": [ROWS[0], *([f"{w} nm", a, b] for w, a, b in BODY)],
     "percent signs": [ROWS[0], *([w, f"{a * 100}%", f"{b * 100} %"] for w, a, b in BODY)],
     "wavenumbers": [["Wavenumber (cm-1)", *NAMES], *([1e7 / w, a, b] for w, a, b in BODY)],
+    "ångström": [["Lambda/Å", *NAMES], *([w * 10, a, b] for w, a, b in BODY)],
+    "a unit in the last heading": [[*NAMES, "Position (nm)"], *([a, b, w] for w, a, b in BODY)],
+    "two units": [["X (nm)", "X (um)", *NAMES], *([w, w / 1000, a, b] for w, a, b in BODY)],
     "an unknown heading": [["x", *NAMES], *BODY],
     "rows under R's headings": [["name", *(f"X{w}" for w in WAVELENGTHS)], *turned(ROWS)[1:]],
     "rows with metadata": [
@@ -166,10 +169,10 @@ def test_several_columns_of_wavelengths(read):
 LONG = [["name", "nm", "value"], *([NAMES[n], row[0] + n, row[n + 1]] for n in (0, 1) for row in BODY)]
 
 
-@pytest.mark.parametrize("total", [["Total", 11606, 4.1], ["Grand total", "", 4.1]])
+@pytest.mark.parametrize("total", [["Total", 11606, 4.1], ["Grand total", "", 4.1], ["", 11606, 4.1]])
 def test_totals_are_no_spectrum(read, total):
     assert read(text([*LONG, total])).equals(read(text(LONG)))
-    assert_is_the_table(read(text([*turned(ROWS), [total[0], 1, 1, 1, 1, 1]])))
+    assert_is_the_table(read(text([*turned(ROWS), [total[0] or "Sum", 1, 1, 1, 1, 1]])))
 
 
 def test_another_spelling_in_a_long_table(read):

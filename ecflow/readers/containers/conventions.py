@@ -15,7 +15,6 @@ from ecflow.model import geo
 from ecflow.model.decoding.axes import axis_of
 from ecflow.model.decoding.values import Packing, Span, no_data_of, outside_valid_range
 from ecflow.model.spellings import (
-    AXIS_NAMES,
     FWHM_NAMES,
     GOOD_BAND_NAMES,
     TIME_NAMES,
@@ -154,13 +153,13 @@ class Container:
         """A vector that is named so, or one that labels the bands with values that can be wavelengths."""
 
         def fits(vector: Variable) -> bool:
-            return math.prod(vector.shape) in set(counts) & set(vector.shape)
+            if math.prod(vector.shape) not in set(counts) & set(vector.shape):
+                return False
+            return vector.leaf in WAVELENGTH_NAMES or are_wavelengths(
+                vector.values(), vector.attribute("units")
+            )
 
-        def holds_wavelengths(vector: Variable) -> bool:
-            return fits(vector) and are_wavelengths(vector.values(), vector.attribute("units"))
-
-        labels = [*dims, *sorted(AXIS_NAMES["b"]), "w", "nm", "lam"]
-        return self.near(owner, WAVELENGTH_NAMES, fits) or self.near(owner, labels, holds_wavelengths)
+        return self.near(owner, [*WAVELENGTH_NAMES, *dims, "bands", "band", "channels", "w", "nm"], fits)
 
 
 def listing(variables: Iterable[Variable]) -> str:

@@ -155,11 +155,10 @@ def _scene(file: File, dataset: "DatasetReader", subdataset: str | None) -> Scen
     scene.quantity = declared_quantity(
         attribute(tags, ["quantity"]), scene.units, "reflectance" * packing.is_reflectance
     )
-    if scene.wavelengths is None:
-        imagery = [dataset.tags(band, ns="IMAGERY") for band in bands]
-        if (centres := _per_band({}, imagery, ("central_wavelength_um",))) is not None:
-            scene.wavelengths, scene.wavelength_units = centres, "µm"
-            scene.fwhm = _per_band({}, imagery, ("fwhm_um",))
+    imagery = [dataset.tags(band, ns="IMAGERY") for band in bands if scene.wavelengths is None]
+    if imagery and (centres := _per_band({}, imagery, ("central_wavelength_um",))) is not None:
+        scene.wavelengths, scene.wavelength_units = centres, "µm"
+        scene.fwhm = _per_band({}, imagery, ("fwhm_um",))
     if source.gain is not None or source.offset is not None:
         scene.notes.append("The bands' scales and offsets were applied.")
     _place(scene, dataset, file)

@@ -44,18 +44,17 @@ def add_metadata(scene: Scene, file: File) -> None:
 def add_bands(scene: Scene, bands: Sequence[BandFacts], source_name: str) -> None:
     """Add what the scene's own file does not say."""
     source, added = scene.pixels, []
-    if len(bands) not in (1, source.shape[2]):
+    if not isinstance(source, CubeSource) or len(bands) not in (1, source.shape[2]):
         return
     centres = column(bands, "center_wavelength")
     if scene.wavelengths is None and len(bands) == source.shape[2] and np.isfinite(centres).any():
         scene.wavelengths, scene.wavelength_units = centres, "µm"
         scene.fwhm = column(bands, "full_width_half_max")
         added.append("wavelengths")
-    if isinstance(source, CubeSource) and source.gain is None and source.offset is None:
+    source.add_no_data([band["nodata"] for band in bands if "nodata" in band])
+    if source.gain is None and source.offset is None:
         source.calibrate(column(bands, "scale", 1), column(bands, "offset", 0))
         added += ["scale and offset"] * (source.gain is not None or source.offset is not None)
-    if isinstance(source, CubeSource):
-        source.add_no_data([band["nodata"] for band in bands if "nodata" in band])
     scene.notes += [f"The {what} come from {source_name}." for what in added]
 
 

@@ -148,12 +148,10 @@ def read_arrays(container: Container, name: str | None, format_name: str) -> Fil
 
 
 def _beside(variable: Variable, container: Container, names: tuple[str, ...]) -> Variable | None:
-    owner = variable.name.rpartition(".")[0]
-    for name in names if owner else ():
-        sibling = container.variables.get(f"{owner}.{name}")
-        if sibling and math.prod(sibling.shape) in variable.shape:
-            return sibling
-    return container.near(variable, names, lambda v: math.prod(v.shape) in set(variable.shape) - {1})
+    """A vector along one of its axes: a field of the same struct, or else the nearest."""
+    fields = (container.variables.get(f"{variable.name.rpartition('.')[0]}.{name}") for name in names)
+    own = next((field for field in fields if field and math.prod(field.shape) in variable.shape), None)
+    return own or container.near(variable, names, lambda v: math.prod(v.shape) in set(variable.shape) - {1})
 
 
 def _could_be_spectra(variable: Variable, container: Container) -> bool:

@@ -61,6 +61,9 @@ def spectra_in(grid: Grid, stem: str, notes: list[str], layout: str | None = Non
     totals = [
         r for r, c in np.argwhere(grid.is_text) if r > numeric[0] and _TOTAL.fullmatch(grid.cells[r, c])
     ]
+    sums = np.nansum(grid.numbers[numeric[:-1]], axis=0)
+    if numeric.size > _FEW and (np.isclose(grid.numbers[numeric[-1]], sums, 1e-3) & (sums > 0)).sum() > 1:
+        totals = sorted({*totals, numeric[-1]})
     notes += [f"The totals on line {grid.lines[row]} were left out." for row in totals]
     grid = grid.without(totals)
     grid, axis = _along_wavelengths(grid, layout) or _along_values(grid, layout)
@@ -101,7 +104,8 @@ def _main_axis(grid: Grid, is_told: bool) -> _Axis | None:
     axes = [axis for column in full[:_COLUMNS_SEARCHED] if (axis := _axis_at(grid, int(column)))]
     longest = max((axis.rows.size for axis in axes), default=0)
     first = next((a for a in axes if a.rows.size * 2 > longest and not _counts_up(a.values)), None)
-    for axis in (axis for axis in axes if WAVELENGTH.match(axis.heading)):
+    headed = [axis for axis in axes if WAVELENGTH.match(axis.heading)]
+    for axis in headed or [axis for axis in axes if axis.units and axis.is_plausible]:
         # After wavelengths in nm, a name such as WL-1 is a spectrum's.
         is_late = first and first.is_plausible and first.column < axis.column and _in_nm(first) > _in_nm(axis)
         if not is_late and (axis.is_plausible or axis is axes[0] or is_surely_wavelength(axis.heading)):
@@ -242,8 +246,9 @@ def _columns(grid: Grid, first: _Axis, notes: list[str], layout: str | None) -> 
 def _further(grid: Grid, first: _Axis, column: int, name: str) -> _Axis | None:
     """More wavelengths: the same again, or others that a heading or the small values after them show."""
     repeats = np.array_equal(grid.numbers[first.rows, column], first.values)
-    is_suspect = repeats or WAVELENGTH.match(name[:200]) or _stands_out(grid, first.rows, column)
-    if not is_suspect or not (axis := _axis_at(grid, column)):
+    is_alike = name and _letters(name) == _letters(first.heading)
+    is_suspect = repeats or is_alike or WAVELENGTH.match(name[:200]) or wavelength_unit(name)
+    if not (is_suspect or _stands_out(grid, first.rows, column)) or not (axis := _axis_at(grid, column)):
         return None
     is_like = (
         is_surely_wavelength(name)
