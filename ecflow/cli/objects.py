@@ -7,9 +7,9 @@ from collections.abc import Mapping
 import pandas as pd
 
 from ecflow.cli.summary import printable
+from ecflow.stages.plumes.options import PLUME_UNITS
 
 ROWS_SHOWN, LONGEST_NAME = 10, 32
-_PLUME_UNITS = {"peak": "ppm·m", "mass": "kg", "length": "m", "rate": "kg/h", "rate_error": "kg/h"}
 
 
 def print_objects(table: pd.DataFrame) -> None:
@@ -29,7 +29,7 @@ def print_objects(table: pd.DataFrame) -> None:
         "col",
         "pixels",
         "fraction",
-        *_PLUME_UNITS,
+        *PLUME_UNITS,
         "fit",
         "evidence",
         "runner_up",
@@ -42,9 +42,9 @@ def print_objects(table: pd.DataFrame) -> None:
     short = _shortened({printable(text) for name in texts for text in listed[name].dropna().unique()})
     texts = {name: own.map(lambda text: short.get(text, text)) for name, own in texts.items()}
     texts |= {
-        name: shown[name].map("{:,.0f}".format).replace("nan", "-") for name in _PLUME_UNITS if name in shown
+        name: shown[name].map("{:,.0f}".format).replace("nan", "-") for name in PLUME_UNITS if name in shown
     }
-    headings = {name: f"{name} ({units})" for name, units in _PLUME_UNITS.items()}
+    headings = {name: f"{name} ({units})" for name, units in PLUME_UNITS.items()}
     print(shown.assign(**texts).rename(columns=headings).to_string(index=False, float_format="{:.2f}".format))
     if count > ROWS_SHOWN:
         print(f"and {count - ROWS_SHOWN:,} more")

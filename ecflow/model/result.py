@@ -1,7 +1,7 @@
 """A typed view of the Dataset that `detect` gives, however it was sliced or reduced."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -124,7 +124,7 @@ class Result:
         """What was assumed or left out, with the warnings that were given when the run was planned."""
         share = self.dataset.attrs.get("cloud_share")
         clouds = [] if share is None else [f"{share:.1%} of the scene's pixels were masked as cloud."]
-        return [*str(self.dataset.attrs.get("notes", "")).splitlines(), *clouds]
+        return [*notes_in(self.dataset.attrs), *clouds]
 
     @property
     def untransformed(self) -> "Result":
@@ -173,6 +173,11 @@ def json_attribute(holder: xr.Dataset | xr.DataArray, name: str) -> dict[str, An
         return value
     warn(f"The attribute {name!r} is not the JSON object that ecflow writes, so it is ignored.")
     return {}
+
+
+def notes_in(attrs: Mapping[Any, Any]) -> list[str]:
+    """A scene has them as a list, and a result as lines."""
+    return [line for text in np.ravel(attrs.get("notes", [])) for line in str(text).splitlines()]
 
 
 def labels(dataset: xr.Dataset, dim: str) -> list[str]:

@@ -21,6 +21,7 @@ from ecflow.model.decoding.cubes import cube_in, from_spectral_python, is_from_s
 from ecflow.model.decoding.layers import aligned, decoded_layer
 from ecflow.model.decoding.values import Packing, without_packing
 from ecflow.model.opening import SceneOptions
+from ecflow.model.result import notes_in
 from ecflow.model.spellings import TIME_NAMES, attribute, declared_quantity, iso_time
 
 LayerLike: TypeAlias = xr.DataArray | da.Array | npt.ArrayLike
@@ -97,8 +98,7 @@ class Scene:
     @property
     def notes(self) -> list[str]:
         """What was inferred when it was opened."""
-        notes = self.frame.attrs.get("notes", [])
-        return notes.splitlines() if isinstance(notes, str) else list(map(str, np.ravel(notes)))
+        return notes_in(self.frame.attrs)
 
     def layer(self, values: LayerLike, role: str) -> da.Array:
         """A mask or label map on this scene's pixels. `role` names it in messages."""

@@ -11,7 +11,7 @@ class Column(NamedTuple):
     decimals: int | None = None  # by default, three figures
 
 
-# In the order in which they are shown. Any other column follows, as it is.
+# In the order in which they are shown. Any other column is shown as it is, before `row`.
 COLUMNS = {
     "number": Column("Its rank in the whole list, and its label on the map."),
     "target": Column('The material. Names joined by "or" cannot be told apart in these data.'),

@@ -42,9 +42,9 @@ def numbered(table: pd.DataFrame, whole: pd.DataFrame | None = None) -> pd.DataF
     ranked = table if whole is None else whole
     rejected = is_rejected(ranked)
     numbers = np.where(rejected, np.cumsum(rejected), np.cumsum(~rejected))
-    if whole is not None:
-        numbers = numbers[pd.Index(whole["id"]).get_indexer(pd.Index(table["id"]))]
-    return table.assign(number=numbers)
+    if whole is None:
+        return table.assign(number=numbers)
+    return table.assign(number=table["id"].map(dict(zip(whole["id"], numbers, strict=True))))
 
 
 def within_limits(table: pd.DataFrame) -> pd.DataFrame:
@@ -70,7 +70,7 @@ class Page:
         self.reviews: Json = {"project": title, "file": None, "held": {}}
         self.lists: dict[str, list[Json]] = {}  # by title, in the order of their tabs
         self.totals: dict[str, int] = {}  # where a list is not whole
-        self._materials = dict.fromkeys(map(str, materials))
+        self._materials = dict.fromkeys(name for name in materials if isinstance(name, str))
         self._runs_per_pixel = MOST_RUNS / max(np.nansum(rows.get("pixels", 0)), 1)
         self._chip_bytes = MOST_CHIP_BYTES / max(len(rows), 1)
         self._picture_bytes = MOST_PICTURE_BYTES / max(scenes, 1)
@@ -113,7 +113,8 @@ class Page:
         self.say("note", facts.notes, facts.name)
         if facts.settings.get("transform"):
             self.say("note", ["Pictures and spectra are from before the transform."])
-        self.settings = self.settings or facts.settings
+        options = {name: own for name, own in facts.options.items() if isinstance(own, int | float)}
+        self.settings = self.settings or {**facts.settings, **options}
         self._scenes.append(scene)
         return len(self._scenes) - 1
 
@@ -195,10 +196,11 @@ class Page:
         if all(row["cells"].get("spectrum") == row["cells"].get("target") for row in rows):
             used.pop("spectrum", None)
         used |= dict.fromkeys(_REVIEWED.get(title, ()))
-        names = [*(name for name in COLUMNS if name in used), *(name for name in used if name not in COLUMNS)]
+        order = {name: at for at, name in enumerate(COLUMNS)}
+        names = sorted(used, key=lambda name: order.get(name, order["row"] - 0.5))
         return {
             "title": title,
-            "total": self.totals.get(title, len(rows)),
+            "total": max(self.totals.get(title, 0), len(rows)),
             "columns": [{"name": name, **COLUMNS.get(name, Column())._asdict()} for name in names],
             "rows": sorted(rows, key=lambda row: row["cells"].get("number", 0)),
         }

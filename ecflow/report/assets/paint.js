@@ -127,7 +127,7 @@ function painter(onLoad) {
     const { box, runs } = shapeOf(row);
     const isRagged = runs.length > 1.5 * box.height + 50 && scaleOf(matrix) < 4;
     const size = Math.max(box.width, box.height) * scaleOf(matrix);
-    const isOutlined = !isRagged && size >= 11;
+    const isOutlined = !isRagged && size >= (runs.length > 1 ? 6 : 11);
     const path = new Path2D();
     if (isRagged && isChosen && !row.gas) {
       const filled = new Path2D();

@@ -139,7 +139,7 @@ async function showViewer(host, data, notebook = null) {
       applyFilter();
     };
     const button = (name) => make("button", { value: name, onclick: () => toggle(name) }, swatch(name), name, make("small", {}, counts.get(name) ?? 0));
-    $("#materials").replaceChildren(...[...new Set([...counts.keys(), ...mapped, ...state.materials])].map(button));
+    $("#materials").replaceChildren(...[...new Set([...counts.keys(), ...mapped, ...state.materials])].filter(Boolean).map(button));
     applyFilter();
   }
 
@@ -187,7 +187,7 @@ async function showViewer(host, data, notebook = null) {
     const row = state.selected;
     const badge = row?.list && make("span", { className: "badge", style: `background: ${colours.get(row.cells.target)}` }, numberOf(row));
     const nothing = data.canProbe ? "Click a pixel. Hold Ctrl to zoom by scrolling." : "Nothing is selected.";
-    $("#evidence h2").replaceChildren(badge || "", row ? (row.message ?? row.cells.target) : nothing);
+    $("#evidence h2").replaceChildren(badge || "", row ? (row.message ?? row.cells.target ?? "") : nothing);
     $("#remarks").replaceChildren(...(row ? remarksOn(row) : []).map((text) => make("p", { className: "remark" }, text)));
     showPlots(row);
     $("#facts").hidden = !row;
@@ -278,6 +278,7 @@ async function showViewer(host, data, notebook = null) {
   $("#summary").textContent = [found, ...data.summary].filter(Boolean).join(" · ");
   $("#settings").append(...terms(Object.entries(data.settings)));
   for (const details of $("footer").children) details.open = !notebook;
+  $("#settings").parentElement.hidden = !$("#settings").children.length;
   $("#verdicts").hidden = !isReviewed;
   $("#list").hidden = $("#filters").hidden = $("footer").hidden = !data.lists.length;
   const open = (list) => {
