@@ -16,7 +16,8 @@ function mapIn($, data, { labelOf, onPick, needsCtrl }) {
   // The globe is cut opposite the best scene, which need not be at the antimeridian.
   const wrapped = (lon) => ((((lon + 180) % 360) + 360) % 360) - 180;
   const meridian = data.scenes.find((scene) => scene.corners)?.corners[0][0];
-  const northing = (lat) => 0.5 - Math.asinh(Math.tan((Math.max(-89, Math.min(89, lat)) * Math.PI) / 180)) / 2 / Math.PI;
+  const northing = (lat) =>
+    0.5 - Math.asinh(Math.tan((Math.max(-89, Math.min(89, lat)) * Math.PI) / 180)) / 2 / Math.PI;
   const latitude = (y) => (Math.atan(Math.sinh((0.5 - y) * 2 * Math.PI)) * 180) / Math.PI;
   const onGlobe = ([lon, lat], near) => ({ x: (near + wrapped(lon - near) + 180) / 360, y: northing(lat) });
   const belongsOnGlobe = (scene) => Boolean(scene.corners) && (data.scenes.length > 1 || $("#base-map").value !== "");
@@ -46,7 +47,12 @@ function mapIn($, data, { labelOf, onPick, needsCtrl }) {
   }
 
   function cornersOf(matrix, { left, top, right, bottom }) {
-    return [[left, top], [right, top], [right, bottom], [left, bottom]].map(([x, y]) => matrix.transformPoint({ x, y }));
+    return [
+      [left, top],
+      [right, top],
+      [right, bottom],
+      [left, bottom],
+    ].map(([x, y]) => matrix.transformPoint({ x, y }));
   }
 
   function boxAround(points) {
@@ -88,10 +94,14 @@ function mapIn($, data, { labelOf, onPick, needsCtrl }) {
     let hasFailed = false;
     for (let y = Math.max(Math.floor(world.top * count), 0); y < Math.min(world.bottom, 1) * count; y++) {
       for (let x = Math.floor(world.left * count); x < world.right * count; x++) {
-        const path = address.replace("{z}", z).replace("{x}", ((x % count) + count) % count).replace("{y}", y);
+        const path = address
+          .replace("{z}", z)
+          .replace("{x}", ((x % count) + count) % count)
+          .replace("{y}", y);
         const src = /^https?:/.test(path) ? path : `https://${path.replace(/^\/+/, "")}`;
         const corner = view.transformPoint({ x: x / count, y: y / count });
-        if (paint.image(src)) context.drawImage(paint.image(src), corner.x, corner.y, view.a / count + 0.5, view.a / count + 0.5);
+        if (paint.image(src))
+          context.drawImage(paint.image(src), corner.x, corner.y, view.a / count + 0.5, view.a / count + 0.5);
         hasFailed ||= paint.hasFailed(src);
       }
     }
@@ -104,12 +114,17 @@ function mapIn($, data, { labelOf, onPick, needsCtrl }) {
     for (const lon of ticks(world.left * 360 - 180, world.right * 360 - 180, least)) {
       const { x } = view.transformPoint({ x: (lon + 180) / 360 });
       Object.assign(context, { fillStyle: "#fff2" }).fillRect(x, 0, 1, canvas.clientHeight);
-      Object.assign(context, { fillStyle: "#c5d0db" }).fillText(text(wrapped(lon), "EW"), x + 4, canvas.clientHeight - 6);
+      Object.assign(context, { fillStyle: "#c5d0db" }).fillText(
+        text(wrapped(lon), "EW"),
+        x + 4,
+        canvas.clientHeight - 6,
+      );
     }
     for (const lat of ticks(latitude(world.bottom), latitude(world.top), least / 2)) {
       const { y } = view.transformPoint({ y: northing(lat) });
       Object.assign(context, { fillStyle: "#fff2" }).fillRect(0, y, canvas.clientWidth, 1);
-      if (y < canvas.clientHeight - 20) Object.assign(context, { fillStyle: "#c5d0db" }).fillText(text(lat, "NS"), 6, y - 4);
+      if (y < canvas.clientHeight - 20)
+        Object.assign(context, { fillStyle: "#c5d0db" }).fillText(text(lat, "NS"), 6, y - 4);
     }
   }
 
@@ -122,7 +137,14 @@ function mapIn($, data, { labelOf, onPick, needsCtrl }) {
     const own = scene.layers[$("#layer").value];
     const hasMaterials = $("#layer").value === "Material map" && scene.classes;
     const layer = hasMaterials ? materialsOf(scene, colours, state.materials) : own && paint.image(own);
-    paint.ground(context, matrix, scene, scaleOf(matrix) >= 1.5 ? scene.rows.filter(isNear) : [], layer, state.selected);
+    paint.ground(
+      context,
+      matrix,
+      scene,
+      scaleOf(matrix) >= 1.5 ? scene.rows.filter(isNear) : [],
+      layer,
+      state.selected,
+    );
     if (data.scenes.length === 1) return;
     const edge = new Path2D(`M${corners.map(({ x, y }) => `${x} ${y}`).join("L")}Z`);
     Object.assign(context, { strokeStyle: "#c5d0db99", lineWidth: boxAround(corners).width < 4 ? 4 : 1 }).stroke(edge);
@@ -136,7 +158,8 @@ function mapIn($, data, { labelOf, onPick, needsCtrl }) {
       return new DOMRect(peak.x + across * (far + width / 2) - width / 2, peak.y + down * (far + 9) - 9, width, 18);
     };
     const turns = [-1, 1, -3, 3, 0, -2, 4, 2].map((eighths) => (eighths * Math.PI) / 4);
-    const isFree = (box) => cornersOf(new DOMMatrix(), box).every(isInView) && !labels.some((other) => overlap(box, other.box));
+    const isFree = (box) =>
+      cornersOf(new DOMMatrix(), box).every(isInView) && !labels.some((other) => overlap(box, other.box));
     const free = [14, 28, 46, 70].flatMap((far) => turns.map((turn) => boxAt(far, turn))).filter(isFree);
     const box = free.find((own) => !boxes.some((other) => overlap(own, other))) ?? free[0];
     if (!box) return;
@@ -149,7 +172,9 @@ function mapIn($, data, { labelOf, onPick, needsCtrl }) {
   function drawObjects(context, shown) {
     const { selected } = state;
     const matrices = new Map(shown.map((scene) => [scene, matrixOf(scene)]));
-    const visible = new Map(shown.map((scene) => [scene, boxAround(cornersOf(matrices.get(scene).inverse(), screen()))]));
+    const visible = new Map(
+      shown.map((scene) => [scene, boxAround(cornersOf(matrices.get(scene).inverse(), screen()))]),
+    );
     const isDrawn = (row) => row && visible.has(row.scene) && overlap(shapeOf(row).box, visible.get(row.scene));
     const others = state.rows.filter((row) => row !== selected && isDrawn(row));
     for (const row of [...others.slice().reverse(), selected].filter(isDrawn)) {
@@ -165,12 +190,19 @@ function mapIn($, data, { labelOf, onPick, needsCtrl }) {
     for (const row of labelled) placeLabel(context, row, peak(row), boxes);
     for (const { row, box } of labels) {
       const edge = row === selected ? 3 : 1;
-      Object.assign(context, { fillStyle: row === selected ? "#fff" : "#000" }).fillRect(box.x - edge, box.y - edge, box.width + 2 * edge, 18 + 2 * edge);
+      Object.assign(context, { fillStyle: row === selected ? "#fff" : "#000" }).fillRect(
+        box.x - edge,
+        box.y - edge,
+        box.width + 2 * edge,
+        18 + 2 * edge,
+      );
       Object.assign(context, { fillStyle: colourOf(row) }).fillRect(box.x, box.y, box.width, 18);
       Object.assign(context, { fillStyle: "#000" }).fillText(labelOf(row), box.x + 4, box.y + 14);
     }
     const drawn = others.length + (state.rows.includes(selected) && isDrawn(selected));
-    return drawn < state.rows.length ? `${drawn.toLocaleString("en")} of ${state.rows.length.toLocaleString("en")} are in view.` : "";
+    return drawn < state.rows.length
+      ? `${drawn.toLocaleString("en")} of ${state.rows.length.toLocaleString("en")} are in view.`
+      : "";
   }
 
   function drawChip(row) {
@@ -188,7 +220,8 @@ function mapIn($, data, { labelOf, onPick, needsCtrl }) {
     const credit = isGlobe && $("#base-map").value ? drawTiles(context, world) : "";
     context.font = "12px system-ui, sans-serif";
     if (isGlobe) drawDegrees(context, world);
-    for (const own of [...scenes.filter((other) => other !== scene).reverse(), scene]) if (scenes.includes(own)) drawScene(context, own);
+    for (const own of [...scenes.filter((other) => other !== scene).reverse(), scene])
+      if (scenes.includes(own)) drawScene(context, own);
     const inView = drawObjects(context, scenes);
     const thinned = scene?.step > 1 ? `Thinned ${scene.step}×, except near objects.` : "";
     const scores = scene?.layers[$("#layer").value] ? "From black to white, pfa falls from 1 to 1e-8." : "";
@@ -219,7 +252,8 @@ function mapIn($, data, { labelOf, onPick, needsCtrl }) {
   function tellPlace(point) {
     const scene = state.selected?.scene ?? scenes[0];
     const { x, y } = scenes.includes(scene) ? matrixOf(scene).inverse().transformPoint(point) : {};
-    $("#pointer").value = scene && overlap(wholeOf(scene), new DOMRect(x, y)) ? `row ${Math.floor(y)}, column ${Math.floor(x)}` : "";
+    $("#pointer").value =
+      scene && overlap(wholeOf(scene), new DOMRect(x, y)) ? `row ${Math.floor(y)}, column ${Math.floor(x)}` : "";
   }
 
   const fingers = new Map();
@@ -240,7 +274,8 @@ function mapIn($, data, { labelOf, onPick, needsCtrl }) {
     travel += apart(now, before);
     fingers.set(event.pointerId, now);
   };
-  canvas.onpointerup = (event) => fingers.delete(event.pointerId) && travel < 5 && scenes.length && pick(pointOf(event));
+  canvas.onpointerup = (event) =>
+    fingers.delete(event.pointerId) && travel < 5 && scenes.length && pick(pointOf(event));
   canvas.onpointercancel = (event) => fingers.delete(event.pointerId);
   canvas.ondblclick = (event) => zoom(3, pointOf(event));
   canvas.onwheel = (event) => {
@@ -270,7 +305,8 @@ function mapIn($, data, { labelOf, onPick, needsCtrl }) {
 
   // The middle of the view stays where it is.
   function resize() {
-    if (size?.width) move(new DOMMatrix().translate((screen().width - size.width) / 2, (screen().height - size.height) / 2));
+    if (size?.width)
+      move(new DOMMatrix().translate((screen().width - size.width) / 2, (screen().height - size.height) / 2));
     else fitScenes(scenes);
     size = screen();
   }
@@ -285,7 +321,8 @@ function mapIn($, data, { labelOf, onPick, needsCtrl }) {
     }
     if (row) anchor(row);
     const peak = row && matrixOf(row.scene).transformPoint(peakOf(row));
-    if (row && size && !isInView(peak)) move(new DOMMatrix().translate(size.width / 2 - peak.x, size.height / 2 - peak.y));
+    if (row && size && !isInView(peak))
+      move(new DOMMatrix().translate(size.width / 2 - peak.x, size.height / 2 - peak.y));
     redraw();
   }
 

@@ -5,8 +5,14 @@ function shapeOf(row) {
   if (!row.shape) {
     const values = row.arrays.integers(row.runs);
     const count = values.length / 3;
-    const runs = Array.from({ length: count }, (_, at) => [0, 1, 2].map((part) => values[part * count + at] * row.cell));
-    const [left, right] = extent([row.cells.col, row.cells.col + 1, ...runs.flatMap(([, x, length]) => [x, x + length])]);
+    const runs = Array.from({ length: count }, (_, at) =>
+      [0, 1, 2].map((part) => values[part * count + at] * row.cell),
+    );
+    const [left, right] = extent([
+      row.cells.col,
+      row.cells.col + 1,
+      ...runs.flatMap(([, x, length]) => [x, x + length]),
+    ]);
     const [top, bottom] = extent([row.cells.row, row.cells.row + 1, ...runs.flatMap(([y]) => [y, y + row.cell])]);
     row.shape = { runs, box: new DOMRect(left, top, right - left, bottom - top) };
   }
@@ -14,10 +20,17 @@ function shapeOf(row) {
 }
 
 function covers(row, x, y) {
-  return shapeOf(row).runs.some(([top, left, length]) => y >= top && y < top + row.cell && x >= left && x < left + length);
+  return shapeOf(row).runs.some(
+    ([top, left, length]) => y >= top && y < top + row.cell && x >= left && x < left + length,
+  );
 }
 
-const areaOf = (row) => new Path2D(shapeOf(row).runs.map(([y, x, run]) => `M${x} ${y}h${run}v${row.cell}h${-run}z`).join(""));
+const areaOf = (row) =>
+  new Path2D(
+    shapeOf(row)
+      .runs.map(([y, x, run]) => `M${x} ${y}h${run}v${row.cell}h${-run}z`)
+      .join(""),
+  );
 
 // Each run has its two ends. Between two rows, the edges start and stop at the ends that only one of them has.
 function outlineOf(row) {
@@ -61,13 +74,17 @@ function gasOf(row) {
     const values = row.arrays.curve(row.gas);
     const highest = Math.max(values.slice().sort((a, b) => a - b)[Math.floor(0.99 * (values.length - 1))], 1);
     const stops = GAS_COLOURS.map(rgbOf);
-    const places = runs.flatMap(([y, x, length]) => Array.from({ length }, (_, at) => (y - box.y) * box.width + x + at - box.x));
+    const places = runs.flatMap(([y, x, length]) =>
+      Array.from({ length }, (_, at) => (y - box.y) * box.width + x + at - box.x),
+    );
     const colourOf = (value) => {
       const level = Math.max(0, Math.min(value / highest, 0.999)) * (stops.length - 1) || 0;
       const [low, high] = stops.slice(Math.floor(level));
       return [...low.map((part, at) => part + (level % 1) * (high[at] - part)), 255];
     };
-    const picture = bitmap(box.width, box.height, (set) => places.forEach((place, at) => set(place, colourOf(values[at]))));
+    const picture = bitmap(box.width, box.height, (set) =>
+      places.forEach((place, at) => set(place, colourOf(values[at]))),
+    );
     row.enhancement = { picture, highest };
   }
   return row.enhancement;
@@ -78,7 +95,9 @@ function materialsOf(scene, colours, chosen) {
   const key = JSON.stringify([...chosen]);
   if (scene.painted?.key !== key) {
     const classes = scene.arrays.integers(scene.classes);
-    const palette = scene.materials.map((name) => (!chosen.size || chosen.has(name)) && [...rgbOf(colours.get(name)), 190]);
+    const palette = scene.materials.map(
+      (name) => (!chosen.size || chosen.has(name)) && [...rgbOf(colours.get(name)), 190],
+    );
     const fill = (set) => classes.forEach((own, at) => palette[own - 1] && set(at, palette[own - 1]));
     scene.painted = { key, picture: bitmap(scene.classesWidth, classes.length / scene.classesWidth, fill) };
   }
@@ -115,7 +134,10 @@ function painter(onLoad) {
 
   function stroke(context, path, colour, width) {
     context.lineCap = "round";
-    for (const [style, own] of [["#000b", width + 2], [colour, width]]) {
+    for (const [style, own] of [
+      ["#000b", width + 2],
+      [colour, width],
+    ]) {
       Object.assign(context, { strokeStyle: style, lineWidth: own });
       context.stroke(path);
     }

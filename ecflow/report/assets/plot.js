@@ -23,7 +23,10 @@ function plotsIn(holder, styles) {
     const [first, last] = extent(inRange.length > 1 ? inRange : known);
     if (!(first < last)) return make("p", { className: "hint" }, `${title}: no data.`);
     const isShown = (at) => places[at] >= first && places[at] <= last;
-    const [low, high] = extent([level ?? NaN, ...curves.flatMap(([, values]) => values.filter((_, at) => isShown(at)))]);
+    const [low, high] = extent([
+      level ?? NaN,
+      ...curves.flatMap(([, values]) => values.filter((_, at) => isShown(at))),
+    ]);
     const span = high - low || 1;
     const x = (place) => LEFT + ((place - first) / (last - first)) * (width - LEFT - RIGHT);
     const y = (value) => TOP + ((high - value) / span) * (HEIGHT - TOP - BOTTOM);
@@ -73,7 +76,12 @@ function plotsIn(holder, styles) {
 
   function key(part) {
     const [colour, isDashed] = styles[part];
-    return make("span", {}, make("i", { style: `border-top: 2px ${isDashed ? "dashed" : "solid"} ${colour}` }), row.plot.labels[part]);
+    return make(
+      "span",
+      {},
+      make("i", { style: `border-top: 2px ${isDashed ? "dashed" : "solid"} ${colour}` }),
+      row.plot.labels[part],
+    );
   }
 
   function show(chosen) {
@@ -82,7 +90,8 @@ function plotsIn(holder, styles) {
     const { panels, absorptions, axis } = row.plot;
     const parts = new Set(panels.flatMap(([, curves]) => Object.keys(curves).reverse()));
     const legend = make("p", { className: "legend" }, ...[...parts].map(key));
-    if (absorptions.length) legend.append(make("span", {}, make("i", { className: "absorption" }), "absorptions that named it"));
+    if (absorptions.length)
+      legend.append(make("span", {}, make("i", { className: "absorption" }), "absorptions that named it"));
     const under = make("p", { className: "axis hint" }, axis, " ");
     if (range) under.append(make("button", { onclick: () => zoom(null) }, "All bands"));
     else if (absorptions.length) {

@@ -54,7 +54,8 @@ function reviewsOf({ project, file, held }, rows, onChange) {
   function adopt() {
     for (const id of pending().filter((id) => !shown.has(id))) {
       const [key, target, y, x] = marks.get(id).place;
-      const isSameMaterial = ({ cells }) => [cells.spectrum, cells.target, ...String(cells.target).split(" or ")].includes(target);
+      const isSameMaterial = ({ cells }) =>
+        [cells.spectrum, cells.target, ...String(cells.target).split(" or ")].includes(target);
       const heir = rows.find((row) => key && row.scene.key === key && isSameMaterial(row) && covers(row, x, y));
       if (!heir || marks.has(heir.cells.id)) continue;
       keep(heir.cells.id, { ...marks.get(id), place: placeOf(heir), saved: false });
@@ -91,7 +92,8 @@ function reviewsOf({ project, file, held }, rows, onChange) {
   }
 
   for (const { cells } of file ? [] : rows) {
-    if (cells.verdict || cells.note) results.set(cells.id, [String(cells.verdict ?? ""), String(cells.note ?? ""), 1, 1]);
+    if (cells.verdict || cells.note)
+      results.set(cells.id, [String(cells.verdict ?? ""), String(cells.note ?? ""), 1, 1]);
   }
   recall();
   adopt();

@@ -2,7 +2,8 @@
 const HINTS = {
   Rejected: "Each of these scored high, but failed when its spectrum was fitted.",
   Sites: "A site joins the objects of one material at one place.",
-  Detections: "These are the highest scores. Any rare material can score high, and nothing here is checked against its spectrum.",
+  Detections:
+    "These are the highest scores. Any rare material can score high, and nothing here is checked against its spectrum.",
   "Not found": "Less than this share of a pixel may be there unseen.",
 };
 const GLYPHS = { true: "✓", false: "✗", unsure: "?", mixed: "±" };
@@ -38,7 +39,9 @@ async function showViewer(host, data, notebook = null) {
 
   function verdictOf(row) {
     const all = new Set(idsOf(row).map((id) => reviews.value(id, "verdict")));
-    return all.has("true") && all.has("false") ? "mixed" : (["true", "false", "unsure"].find((one) => all.has(one)) ?? "");
+    return all.has("true") && all.has("false")
+      ? "mixed"
+      : (["true", "false", "unsure"].find((one) => all.has(one)) ?? "");
   }
 
   function labelOf(row) {
@@ -53,13 +56,17 @@ async function showViewer(host, data, notebook = null) {
 
   // What a row of any list stands for on the map.
   const ofSite = new Map();
-  for (const row of main.rows) (ofSite.get(row.cells.site) ?? ofSite.set(row.cells.site, []).get(row.cells.site)).push(row);
+  for (const row of main.rows)
+    (ofSite.get(row.cells.site) ?? ofSite.set(row.cells.site, []).get(row.cells.site)).push(row);
   function objectsOf(row) {
     if (row.runs) return [row];
-    return row.members ? ofSite.get(row.cells.id) : (row.scene?.rows.filter((own) => own.list === main && isOfMaterial(own)) ?? []);
+    return row.members
+      ? ofSite.get(row.cells.id)
+      : (row.scene?.rows.filter((own) => own.list === main && isOfMaterial(own)) ?? []);
   }
 
-  const isOfMaterial = ({ cells }) => !state.materials.size || !("target" in cells) || state.materials.has(cells.target);
+  const isOfMaterial = ({ cells }) =>
+    !state.materials.size || !("target" in cells) || state.materials.has(cells.target);
 
   function passes(row) {
     const words = $("#words").value.trim().toLowerCase();
@@ -96,14 +103,25 @@ async function showViewer(host, data, notebook = null) {
       box.scrollTop = Math.min(highest, Math.max(box.scrollTop, line.offsetTop + line.offsetHeight - box.clientHeight));
     }
     if (notebook) return notebook.onSelect(state.selected);
-    const place = [state.list.title, state.selected?.cells.id, [...state.materials], state.order, $("#words").value, $("#verdicts").value];
+    const place = [
+      state.list.title,
+      state.selected?.cells.id,
+      [...state.materials],
+      state.order,
+      $("#words").value,
+      $("#verdicts").value,
+    ];
     try {
       sessionStorage.setItem(placeKey, JSON.stringify(place));
     } catch {}
   }
 
   function onPick(object, pixel) {
-    if (object) select(visible.find((row) => objectsOf(row).includes(object)), object);
+    if (object)
+      select(
+        visible.find((row) => objectsOf(row).includes(object)),
+        object,
+      );
     else notebook?.onPixel(pixel);
   }
 
@@ -113,7 +131,8 @@ async function showViewer(host, data, notebook = null) {
   }
 
   const swatch = (name) => make("i", { className: "swatch", style: `background: ${colours.get(name) ?? "none"}` });
-  const heading = ({ name, unit }) => (name === "number" ? "#" : name.replaceAll("_", " ")) + (unit ? ` (${unit})` : "");
+  const heading = ({ name, unit }) =>
+    (name === "number" ? "#" : name.replaceAll("_", " ")) + (unit ? ` (${unit})` : "");
   const terms = (pairs) => pairs.flatMap(([term, text]) => [make("dt", {}, term), make("dd", {}, text)]);
 
   function showList(list) {
@@ -124,22 +143,38 @@ async function showViewer(host, data, notebook = null) {
       applyFilter();
       select(visible[0]);
     };
-    const header = (column) => make("th", { title: column.meaning }, make("button", { onclick: () => sort(column.name) }, heading(column)));
+    const header = (column) =>
+      make("th", { title: column.meaning }, make("button", { onclick: () => sort(column.name) }, heading(column)));
     $("thead").replaceChildren(make("tr", {}, ...state.list.columns.map(header)));
-    $("#columns").replaceChildren(...terms(state.list.columns.filter((own) => own.meaning).map((own) => [heading(own), own.meaning])));
+    $("#columns").replaceChildren(
+      ...terms(state.list.columns.filter((own) => own.meaning).map((own) => [heading(own), own.meaning])),
+    );
     const kept = list === main ? "the best of each material" : "the best";
-    const limit = list.total > list.rows.length ? `This page holds ${counted(list.rows.length, "rows")} of ${list.total.toLocaleString("en")}: ${kept}.` : "";
+    const limit =
+      list.total > list.rows.length
+        ? `This page holds ${counted(list.rows.length, "rows")} of ${list.total.toLocaleString("en")}: ${kept}.`
+        : "";
     $("#about-list").replaceChildren(make("strong", {}, limit), " ", HINTS[list.title] ?? "");
 
     const counts = new Map();
-    for (const { cells } of list.rows.some((row) => row.runs) ? list.rows : main.rows) counts.set(cells.target, (counts.get(cells.target) ?? 0) + 1);
+    for (const { cells } of list.rows.some((row) => row.runs) ? list.rows : main.rows)
+      counts.set(cells.target, (counts.get(cells.target) ?? 0) + 1);
     const mapped = list === main ? data.scenes.flatMap((scene) => scene.materials ?? []) : [];
     const toggle = (name) => {
       if (!state.materials.delete(name)) state.materials.add(name);
       applyFilter();
     };
-    const button = (name) => make("button", { value: name, onclick: () => toggle(name) }, swatch(name), name, make("small", {}, counts.get(name) ?? 0));
-    $("#materials").replaceChildren(...[...new Set([...counts.keys(), ...mapped, ...state.materials])].filter(Boolean).map(button));
+    const button = (name) =>
+      make(
+        "button",
+        { value: name, onclick: () => toggle(name) },
+        swatch(name),
+        name,
+        make("small", {}, counts.get(name) ?? 0),
+      );
+    $("#materials").replaceChildren(
+      ...[...new Set([...counts.keys(), ...mapped, ...state.materials])].filter(Boolean).map(button),
+    );
     applyFilter();
   }
 
@@ -147,24 +182,40 @@ async function showViewer(host, data, notebook = null) {
     const cell = (row, column) => {
       const value = valueOf(row, column.name);
       if (column.name === "number") return make("td", { className: "number" }, numberOf(row));
-      if (column.name === "target") return make("td", { className: "name" }, make("span", {}, swatch(value), value ?? ""));
+      if (column.name === "target")
+        return make("td", { className: "name" }, make("span", {}, swatch(value), value ?? ""));
       if (column.name === "verdict") {
         const isPending = idsOf(row).some(reviews.isPending);
-        return make("td", { className: `verdict ${value}` }, value && `${GLYPHS[value]} ${value}`, isPending ? make("small", {}, "in browser") : "");
+        return make(
+          "td",
+          { className: `verdict ${value}` },
+          value && `${GLYPHS[value]} ${value}`,
+          isPending ? make("small", {}, "in browser") : "",
+        );
       }
-      return make("td", { className: typeof value === "number" ? "number" : "name" }, make("span", {}, cellText(value, column)));
+      return make(
+        "td",
+        { className: typeof value === "number" ? "number" : "name" },
+        make("span", {}, cellText(value, column)),
+      );
     };
     const choose = (row) => {
       select(row);
       if (!row.runs && row.scene) map.showScene(row.scene);
       if (state.selected && $("#evidence").offsetLeft === $("#list").offsetLeft) $("#evidence").scrollIntoView();
     };
-    const line = (row) => make("tr", { ariaSelected: row === state.current, onclick: () => choose(row) }, ...state.list.columns.map((own) => cell(row, own)));
+    const line = (row) =>
+      make(
+        "tr",
+        { ariaSelected: row === state.current, onclick: () => choose(row) },
+        ...state.list.columns.map((own) => cell(row, own)),
+      );
     const first = state.page * PAGE_ROWS;
     const rows = visible.slice(first, first + PAGE_ROWS);
     $("tbody").replaceChildren(...rows.map(line));
     state.list.columns.forEach(({ name }, at) => {
-      $("thead tr").cells[at].ariaSort = name === state.order?.name ? (state.order.sign > 0 ? "ascending" : "descending") : null;
+      $("thead tr").cells[at].ariaSort =
+        name === state.order?.name ? (state.order.sign > 0 ? "ascending" : "descending") : null;
     });
     $("#pages output").value = rows.length ? `${first + 1}–${first + rows.length} of ${visible.length}` : "No rows";
     $("#earlier").hidden = $("#later").hidden = visible.length <= PAGE_ROWS;
@@ -175,7 +226,9 @@ async function showViewer(host, data, notebook = null) {
     const isPlume = "peak" in row.cells;
     return [
       row.cells.reason && `Rejected: ${row.cells.reason}.`,
-      isPlume && direction === null && "The source is a guess, at the plume's densest end: this page knows of no wind direction.",
+      isPlume &&
+        direction === null &&
+        "The source is a guess, at the plume's densest end: this page knows of no wind direction.",
       isPlume && speed && `The rate is for a wind of ${cellText(speed)} m/s.`,
       isPlume && !("rate" in row.cells) && "An emission rate needs the wind's speed and the size of a pixel.",
       row.cell > 1 && `To keep this page small, the outline is drawn in cells of ${row.cell} × ${row.cell} pixels.`,
@@ -185,19 +238,32 @@ async function showViewer(host, data, notebook = null) {
 
   function showEvidence() {
     const row = state.selected;
-    const badge = row?.list && make("span", { className: "badge", style: `background: ${colours.get(row.cells.target)}` }, numberOf(row));
+    const badge =
+      row?.list &&
+      make("span", { className: "badge", style: `background: ${colours.get(row.cells.target)}` }, numberOf(row));
     const nothing = data.canProbe ? "Click a pixel. Hold Ctrl to zoom by scrolling." : "Nothing is selected.";
     $("#evidence h2").replaceChildren(badge || "", row ? (row.message ?? row.cells.target ?? "") : nothing);
-    $("#remarks").replaceChildren(...(row ? remarksOn(row) : []).map((text) => make("p", { className: "remark" }, text)));
+    $("#remarks").replaceChildren(
+      ...(row ? remarksOn(row) : []).map((text) => make("p", { className: "remark" }, text)),
+    );
     showPlots(row);
     $("#facts").hidden = !row;
     $("#sightings").replaceChildren();
     if (!row) return;
-    const isListed = ({ name }) => name in row.cells && !["number", "target", "verdict", "note", "reason"].includes(name);
-    $("#facts dl").replaceChildren(...terms((row.list?.columns ?? []).filter(isListed).map((own) => [heading(own), cellText(row.cells[own.name], own)])));
-    const scale = row.gas && make("i", { className: "scale", style: `background: linear-gradient(90deg, ${GAS_COLOURS})` });
+    const isListed = ({ name }) =>
+      name in row.cells && !["number", "target", "verdict", "note", "reason"].includes(name);
+    $("#facts dl").replaceChildren(
+      ...terms(
+        (row.list?.columns ?? []).filter(isListed).map((own) => [heading(own), cellText(row.cells[own.name], own)]),
+      ),
+    );
+    const scale =
+      row.gas && make("i", { className: "scale", style: `background: linear-gradient(90deg, ${GAS_COLOURS})` });
     const side = `${surroundings(row).width} pixels across`;
-    $("#facts figcaption").replaceChildren(...(row.gas ? [scale, `0 to ${cellText(gasOf(row).highest)} ppm·m; `] : []), side);
+    $("#facts figcaption").replaceChildren(
+      ...(row.gas ? [scale, `0 to ${cellText(gasOf(row).highest)} ppm·m; `] : []),
+      side,
+    );
 
     const others = (row.cells.site && ofSite.get(row.cells.site)) || [];
     const sighting = (own) => {
@@ -214,11 +280,16 @@ async function showViewer(host, data, notebook = null) {
   function showReviews() {
     const [id] = state.selected?.list ? idsOf(state.selected) : [];
     $("#review").hidden = !id;
-    for (const button of root.querySelectorAll("#review button")) button.ariaPressed = button.value === reviews.value(id, "verdict");
+    for (const button of root.querySelectorAll("#review button"))
+      button.ariaPressed = button.value === reviews.value(id, "verdict");
     if ($("#note").value !== reviews.value(id, "note")) $("#note").value = reviews.value(id, "note");
     const held = reviews.inResults(id, "verdict").value;
     const onlyHere = `Only in this browser. The results hold ${held ? `"${held}"` : "no verdict"}.`;
-    $("#review output").value = reviews.isPending(id) ? onlyHere : held ? "The results hold this verdict." : "It has no verdict yet.";
+    $("#review output").value = reviews.isPending(id)
+      ? onlyHere
+      : held
+        ? "The results hold this verdict."
+        : "It has no verdict yet.";
     $("#saving").hidden = !reviews.advice();
     $("#saving output").value = reviews.advice();
     showTable();
@@ -234,14 +305,21 @@ async function showViewer(host, data, notebook = null) {
     const isNew = ([, text]) => !data.messages.some(([level, other]) => level !== "note" && other.includes(text));
     const wrong = ofLevel("wrong").map(line);
     if (wrong.length) $("#messages").append(make("div", { className: "message wrong", role: "alert" }, ...wrong));
-    for (const [level, messages] of [["warning", ofLevel("warning")], ["note", ofLevel("note").filter(isNew)]]) {
+    for (const [level, messages] of [
+      ["warning", ofLevel("warning")],
+      ["note", ofLevel("note").filter(isNew)],
+    ]) {
       const summary = make("summary", {}, counted(messages.length, `${level}s`));
-      if (messages.length) $("#messages").append(make("details", { className: `message ${level}`, open: true }, summary, ...messages.map(line)));
+      if (messages.length)
+        $("#messages").append(
+          make("details", { className: `message ${level}`, open: true }, summary, ...messages.map(line)),
+        );
     }
   }
 
   function giveVerdict(verdict) {
-    if (!$("#review").hidden) reviews.change(state.selected, "verdict", verdictOf(state.selected) === verdict ? "" : verdict);
+    if (!$("#review").hidden)
+      reviews.change(state.selected, "verdict", verdictOf(state.selected) === verdict ? "" : verdict);
   }
 
   const KEYS = {
@@ -273,7 +351,9 @@ async function showViewer(host, data, notebook = null) {
   $("#later").onclick = () => select(visible[(state.page + 1) * PAGE_ROWS] ?? visible.at(-1));
   new ResizeObserver(() => showPlots(state.selected)).observe($("#remarks"));
 
-  const found = main.total ? counted(main.total, main.title.toLowerCase()) : main.title && `No ${main.title.toLowerCase()} were found`;
+  const found = main.total
+    ? counted(main.total, main.title.toLowerCase())
+    : main.title && `No ${main.title.toLowerCase()} were found`;
   $("h1").textContent = data.title;
   $("#summary").textContent = [found, ...data.summary].filter(Boolean).join(" · ");
   $("#settings").append(...terms(Object.entries(data.settings)));
@@ -285,7 +365,13 @@ async function showViewer(host, data, notebook = null) {
     state.order = null;
     showList(list);
   };
-  const tab = (list) => make("button", { role: "tab", value: list.title, onclick: () => open(list) }, list.title, make("small", {}, list.total.toLocaleString("en")));
+  const tab = (list) =>
+    make(
+      "button",
+      { role: "tab", value: list.title, onclick: () => open(list) },
+      list.title,
+      make("small", {}, list.total.toLocaleString("en")),
+    );
   $("#tabs").append(...data.lists.map(tab));
   showMessages();
 
@@ -309,7 +395,12 @@ async function showViewer(host, data, notebook = null) {
     // A pixel that the notebook's kernel has read.
     async showPixel(detail) {
       if (!detail.lists) return $("#evidence h2").replaceChildren(detail.message);
-      const row = { ...detail.lists[0].rows[0], arrays: await unpack(detail.arrays), scene: data.scenes[0], message: detail.message };
+      const row = {
+        ...detail.lists[0].rows[0],
+        arrays: await unpack(detail.arrays),
+        scene: data.scenes[0],
+        message: detail.message,
+      };
       const isThere = ({ cells }) => cells.row === row.cells.row && cells.col === row.cells.col;
       const listed = [state.selected, ...visible].find((own) => own?.list && isThere(own));
       select(listed, listed ? Object.assign(listed, { message: detail.message }) : row);
