@@ -12,7 +12,7 @@ import xarray as xr
 from matplotlib import pyplot
 
 import ecflow
-from ecflow.accessor import EcflowAccessor
+from ecflow.accessor import EcflowAccessor, TableAccessor
 from ecflow.detectors.table import RECIPES
 
 NAMED = {name: getattr(ecflow, name) for name in ecflow.__all__}
@@ -21,6 +21,7 @@ CLASSES = {
     n: value for n, value in NAMED.items() if inspect.isclass(value) and not issubclass(value, Exception)
 }
 METHODS = {name: getattr(EcflowAccessor, name) for name in vars(EcflowAccessor) if name[0] != "_"}
+METHODS |= {f"table.{name}": own for name, own in vars(TableAccessor).items() if name[0] != "_"}
 # The other methods carry the examples of the functions behind them.
 WITH_EXAMPLES = METHODS | FUNCTIONS | CLASSES
 
