@@ -68,7 +68,7 @@ def test_envis_reflectance_gains(tmp_path):
 @pytest.mark.parametrize(("level", "gain", "offset"), [("L2SP", 2.75e-5, -0.2), ("L1TP", 4e-5, -0.2)])
 def test_landsats_metadata(tmp_path, level, gain, offset):
     product, text = f"LC09_{level}_041035_20240101_20240102_02_T1", "SUN_ELEVATION = 30.00\n"
-    for stated in [("2.75E-05", "-0.200000")] * (level == "L2SP") + [("2.0000E-05", "-0.100000")]:
+    for stated in [("2.75e-05", "-0.200000")] * (level == "L2SP") + [("2.0000E-05", "-0.100000")]:
         for band in range(1, 7):
             text += "REFLECTANCE_MULT_BAND_{0} = {1}\nREFLECTANCE_ADD_BAND_{0} = {2}\n".format(band, *stated)
             raster(tmp_path / f"{product}_SR_B{band}.TIF", COUNTS[..., [band - 1]])

@@ -71,7 +71,7 @@ def _from_landsat(metadata: File, numbers: list[str]) -> list[BandFacts]:
     text = decode(metadata.read_all(MAX_XML_BYTES, "a file of metadata"))
     # The first of each counts, since level 2 repeats those of level 1 after its own.
     stated = {
-        key: float(v) for key, v in reversed(re.findall(r"(\w+) = ([-+]?\d+\.\d+(?:E[-+]\d+)?)\s", text))
+        key: float(v) for key, v in reversed(re.findall(r"(\w+) = ([-+]?\d+\.\d+(?:[eE][-+]\d+)?)\s", text))
     }
     sun = np.sin(np.radians(stated.get("SUN_ELEVATION", 90))) if "_L1" in metadata.name else 1
     sensor = LANDSAT_OLI if metadata.name[3] in "89" else {}
