@@ -1,8 +1,10 @@
 """Detection rates on real scenes, for every detector and background. docs/benchmarks.md has the method.
 
-The scenes are read from $ECFLOW_TEST_DATA. Name some of TABLES to make only those.
+The scenes are read from $ECFLOW_TEST_DATA, and from the folder `field` beside it.
+Name some of TABLES to make only those.
 """
 
+import itertools
 import os
 import sys
 import warnings
@@ -10,17 +12,22 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from scipy import io, ndimage
 
 import ecflow
 from benchmarks.harness import ROOT, publish
+from benchmarks.real_data import ordway_swisher, potsdam, usgs
+from ecflow.backgrounds import multiscale
+from ecflow.detectors import auto
 from ecflow.detectors.table import RECIPES
 
 SCENES = (
     *("sandiego1", "sandiego2", "hydice_urban", "abu_airport1"),
     *("abu_beach2", "abu_urban1", "abu_beach4_pavia", "belcher_gf5"),
+    *("abu_airport3", "abu_urban3"),
 )
 PROTOCOLS = ("Objects", "Faint", "Shaded")
 DETECTORS = (
@@ -42,7 +49,13 @@ SHORTCUTS: dict[str, dict[str, object]] = {
     "`sample=0.1`": {"sample": 0.1},
 }
 FALSE_ALARM_RATE = 1e-3
-# Seeds that took no part in choosing any constant.
+# What each scene's constants are chosen from, on the other scenes.
+CLEAR_SIGMAS = (3.2, 3.4, 3.6, 3.8, 4.0)
+OUTLIER_RATIOS = (8, 12, 16)
+RIDGES = (0.1, 0.3, 1)
+LEAST_SHARE_OF_ACE = 0.9
+LEAST_OBJECT_RATE = 0.3
+# Seeds that took no part in the design.
 SEEDS = (101, 102, 103)
 SIGMAS, MOST_FRACTION, SHADE = 4, 0.5, 0.4
 BLURS = (0.4, 0.7)  # the range of σ, in pixels
@@ -114,6 +127,11 @@ def implant_trials(
     return [implants(protocol, cube, clear, target, seed) for protocol in PROTOCOLS[1:] for seed in seeds]
 
 
+def scene_file(folder: Path, scene: str) -> Path:
+    own = folder / f"{scene}.mat"
+    return own if own.exists() else folder.resolve().parents[1] / "field" / "scenes" / own.name
+
+
 def labelled_trials(path: Path, seeds: Sequence[int]) -> list[Trial]:
     stored = io.loadmat(path)
     cube, truth = stored["data"].astype(float), stored["map"] > 0
@@ -133,7 +151,7 @@ def mean_rates(trials: Sequence[Trial], detectors: Sequence[str], **options: obj
 
 def measure(folder: Path, detectors: Sequence[str], seeds: Sequence[int], **options: object) -> np.ndarray:
     """Detection rates on (detector, protocol, scene)."""
-    trials = (labelled_trials(folder / f"{scene}.mat", seeds) for scene in SCENES)
+    trials = (labelled_trials(scene_file(folder, scene), seeds) for scene in SCENES)
     return np.stack([mean_rates(some, detectors, **options) for some in trials], axis=2)
 
 
@@ -159,6 +177,53 @@ def with_global_background(folder: Path) -> None:
     publish("detection-by-scene", ["Scene", *(f"`{name}`" for name in USUAL)], by_scene)
 
 
+def auto_with_each_scene_left_out(folder: Path) -> None:
+    """The other scenes choose the ceiling that finds most objects, of those that keep up with `ace` on each."""
+    ace = measure(folder, ["ace"], SEEDS)[0]
+    rates = {}
+    for sigmas in CLEAR_SIGMAS:
+        with mock.patch.object(auto, "CLEAR_SIGMAS", sigmas):
+            rates[sigmas] = measure(folder, ["auto"], SEEDS)[0]
+    rows = []
+    found = []
+    for index, scene in enumerate(SCENES):
+        others = np.arange(len(SCENES)) != index
+        safe = [one for one in rates if (rates[one][1] >= LEAST_SHARE_OF_ACE * ace[1])[others].all()]
+        chosen = max(safe, key=lambda one: rates[one][0, others].mean())
+        found.append(rates[chosen][:, index])
+        share = found[-1][1] / ace[1, index]
+        rows.append([f"`{scene}`", chosen, triple(found[-1]), triple(ace[:, index]), f"{share:.2f}"])
+    rows.append(["Mean", "", triple(np.mean(found, axis=0)), triple(ace.mean(axis=1)), ""])
+    publish("detection-auto-left-out", ["Left out", "Ceiling", "`auto`", "`ace`", "Faint, over `ace`"], rows)
+
+
+def multiscale_with_each_scene_left_out(folder: Path) -> None:
+    """The other scenes choose the constants with which `ace` finds most faint targets, and enough objects."""
+    scenes = {f"`{scene}`": labelled_trials(scene_file(folder, scene), SEEDS) for scene in SCENES}
+    scenes |= dict(other_trials(folder.parent))
+    rates = {}
+    for ratio, ridge in itertools.product(OUTLIER_RATIOS, RIDGES):
+        with mock.patch.multiple(multiscale, OUTLIER_RATIO=ratio, RIDGE=ridge):
+            unshaded = ([one for one in trials if one.protocol != "Shaded"] for trials in scenes.values())
+            rates[ratio, ridge] = np.array(
+                [mean_rates(some, ["ace"], background="multiscale")[0] for some in unshaded]
+            )
+    rows = []
+    found = []
+    for index, scene in enumerate(scenes):
+        others = {one: np.nanmean(np.delete(rates[one][:, :2], index, axis=0), axis=0) for one in rates}
+        safe = [one for one in others if others[one][0] >= LEAST_OBJECT_RATE]
+        chosen = max(safe, key=lambda one: others[one][1])
+        found.append(rates[chosen][index, :2])
+        rows.append([scene, *chosen, triple(found[-1])])
+    rows.append(["Mean", "", "", triple(np.nanmean(found, axis=0))])
+    publish(
+        "detection-multiscale-left-out",
+        ["Left out", "Outlier ratio", "Ridge", "`ace`: Objects / Faint"],
+        rows,
+    )
+
+
 def publish_columns(
     folder: Path, name: str, columns: dict[str, dict[str, object]], seeds: Sequence[int]
 ) -> None:
@@ -179,7 +244,7 @@ def with_each_step(folder: Path) -> None:
 
 def with_shortcuts(folder: Path) -> None:
     """These scenes are so small that `sample` is raised, to the fewest pixels that it ever takes."""
-    rows, stored = [], [io.loadmat(folder / f"{scene}.mat") for scene in SCENES]
+    rows, stored = [], [io.loadmat(scene_file(folder, scene)) for scene in SCENES]
     for name, options in SHORTCUTS.items():
         errors = []
         for cube, truth in ((one["data"], one["map"] > 0) for one in stored):
@@ -211,11 +276,15 @@ def other_trials(data: Path) -> Iterator[tuple[str, list[Trial]]]:
     yield "MUUFL", implant_trials(stored["hsi_img_sub"].astype(float), stored["mask_sub"] > 0, cloth, SEEDS)
 
     stored = io.loadmat(data / "backgrounds" / "salton_sea.mat")
-    good, library = stored["bbl"].ravel() > 0, ecflow.open_targets(data / "spectra" / "usgs_s07_av95.hdr")
-    mineral = library[["Buddingtonite" in name for name in library["target"].values]][0].dropna("band")
-    mineral, cube = mineral.sortby("wavelength"), stored["I"][..., good]
-    spectrum = np.interp(1000 * stored["wl"].ravel()[good], mineral["wavelength"], mineral)
-    yield "Salton Sea", implant_trials(cube, np.isfinite(cube).all(axis=2), spectrum, SEEDS)
+    good = stored["bbl"].ravel() > 0
+    grounds = {"Salton Sea": (stored["I"][..., good], 1000 * stored["wl"].ravel()[good])}
+    for name, scene in (("Potsdam", potsdam()), ("Ordway-Swisher", ordway_swisher())):
+        grounds[name] = scene.values, scene["wavelength"].values
+    for name, (cube, wavelengths) in grounds.items():
+        yield (
+            name,
+            implant_trials(cube, np.isfinite(cube).all(axis=2), usgs("Buddingtonite", wavelengths), SEEDS),
+        )
 
 
 def on_other_scenes(folder: Path) -> None:
@@ -250,6 +319,8 @@ def on_muufl(folder: Path) -> None:
 
 TABLES = {
     "global": with_global_background,
+    "auto-left-out": auto_with_each_scene_left_out,
+    "multiscale-left-out": multiscale_with_each_scene_left_out,
     "other-scenes": on_other_scenes,
     "muufl": on_muufl,
     "backgrounds": with_each_background,

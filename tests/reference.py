@@ -74,23 +74,41 @@ def multiscale_statistics(cube, training, components, window, guard, step=1, loa
     mean, shared, count = moments(cube[training])
     around = {place: ring_mask(shape, *place, 3, 1) & training for place in np.ndindex(shape)}
     sampled = [place for place in around if training[place] and around[place].sum() >= 3]
-    residuals = np.array([cube[place] - cube[around[place]].mean(axis=0) for place in sampled])
-    plain = residuals.T @ residuals / len(residuals)
-    whole = (1 - shrinkage) * plain + shrinkage * shared
-    whole += loading * np.diag(np.diag(whole))
+    pixels = np.array([cube[place] for place in sampled]) - mean
+    nearby = np.array([cube[around[place]].mean(axis=0) for place in sampled]) - mean
+
+    def regularised(covariance):
+        blend = (1 - shrinkage) * covariance + shrinkage * shared
+        return blend + loading * np.diag(np.diag(blend))
+
+    def scatter_of(rows):
+        return rows.T @ rows / len(rows)
+
+    def distances(covariance):
+        """Each pixel's, and the 97th percentile of the sample's."""
+        axes = np.linalg.eigh(regularised(shared))[1][:, -32:]
+        offsets = np.nan_to_num(cube - mean) @ axes
+        found = (offsets @ np.linalg.inv(axes.T @ regularised(covariance) @ axes) * offsets).sum(axis=2)
+        return found, np.quantile([found[place] for place in sampled], 0.97) * (1 + 1e-7)
+
+    distance, limit = distances(shared)
+    distance, limit = distances(scatter_of(pixels[[distance[place] <= limit for place in sampled]]))
+    typical = training & (distance <= max(limit, 12 * min(bands, 32)))
+    pixels, nearby = (rows[[typical[place] for place in sampled]] for rows in (pixels, nearby))
+    ridge = 0.3 * regularised(scatter_of(pixels - nearby))
+    weights = np.linalg.solve(scatter_of(nearby) + ridge, nearby.T @ pixels / len(pixels))
+
+    plain = scatter_of(pixels - nearby @ weights)
+    whole = regularised(plain)
     variances, axes = (part[..., ::-1] for part in np.linalg.eigh(whole))
     white, back = axes / np.sqrt(variances), axes * np.sqrt(variances)
     added = white.T @ (whole - (1 - shrinkage) * plain) @ white
 
-    offsets = np.nan_to_num(cube - mean) @ white[:, :32]
-    spread = white[:, :32].T @ (shared + loading * np.diag(np.diag(shared))) @ white[:, :32]
-    distance = (offsets @ np.linalg.inv(spread) * offsets).sum(axis=2)
-    typical = training & (distance <= np.quantile([distance[place] for place in sampled], 0.97) * (1 + 1e-7))
     means, (rows, columns) = np.full(cube.shape, np.nan), np.indices(shape)
     for row, column in np.ndindex(shape):
         near = typical & (np.maximum(abs(rows - row), abs(columns - column)) == 1)
         if near.sum() >= 3:
-            means[row, column] = cube[near].mean(axis=0)
+            means[row, column] = mean + (cube[near].mean(axis=0) - mean) @ weights
     supported, leading = np.isfinite(means[..., 0]), np.arange(bands) < components
     kept = np.outer(leading, leading) | np.eye(bands, dtype=bool)
 
@@ -101,12 +119,10 @@ def multiscale_statistics(cube, training, components, window, guard, step=1, loa
             ring_mask(shape, row, column, window, guard, step) & typical & supported
         ] @ white
         scatter = ring.T * ((bands + 10) / (10 + (ring**2).sum(axis=1))) @ ring
-        if not leading.all():
-            rest = np.flatnonzero(~leading)
-            scatter[rest, rest] = (scatter[rest, rest] + scatter[rest, rest].mean()) / 2
         own = ((1 - shrinkage) * scatter + len(ring) * added + 8 * np.eye(bands)) / (len(ring) + 8)
-        return means[row, column], back @ (own * kept) @ back.T, len(residuals)
+        return means[row, column], back @ (own * kept) @ back.T, len(sampled)
 
+    at.followed = lambda added: (added @ weights @ white) @ (added @ white) / np.sum((added @ white) ** 2)
     return at
 
 

@@ -56,9 +56,8 @@ class Background(ABC):
     def __init__(self, context: RunShape) -> None:
         self.context = context
 
-    @property
-    def neighbour_share(self) -> float:
-        """The weight of each adjacent pixel in the background mean, into which a blurred target leaks."""
+    def neighbour_share(self, fitted: FittedBackground, added: np.ndarray) -> float:
+        """How far the mean moves along a spectrum that is added to one adjacent pixel, as by a blurred target."""
         return 0.0
 
     @property

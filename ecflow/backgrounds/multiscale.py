@@ -1,8 +1,9 @@
-"""`multiscale`: the mean of a pixel's neighbours, the covariance of its ring, and the axes of the whole scene.
+"""`multiscale`: the mean that a pixel's neighbours predict, the covariance of its ring, and the axes of the scene.
 
-A ring holds too few pixels for a covariance of all bands. So the residuals from the neighbours' means are whitened
-along their principal axes, and the ring gives a full covariance of the leading components and a variance of each
-other one. The scene's most outlying pixels enter no mean and no ring, so that an object does not erase itself.
+Neighbours tell of a pixel's ground and not of its noise, so the scene teaches how far to follow them in each direction.
+A ring holds too few pixels for a covariance of all bands. So the residuals from those means are whitened along their
+principal axes, and the ring gives a full covariance of the leading components and a variance of each other one.
+Outliers enter no mean and no ring, so that an object does not erase itself.
 """
 
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ecflow.backgrounds.base import RunShape
+from ecflow.backgrounds.base import FittedBackground, RunShape
 from ecflow.backgrounds.block import Block, Quality
 from ecflow.backgrounds.ellipsoid import Batches, Ellipsoid, batched
 from ecflow.backgrounds.projections import Request
@@ -24,19 +25,25 @@ from ecflow.errors import EcflowError, warn
 if TYPE_CHECKING:
     from ecflow.kernels.ring_precisions import Precisions
 
-COMPONENTS, WINDOW, GUARD = 16, 17, 3
+COMPONENTS = 16
+WINDOW = 17
+GUARD = 3
 LEAST_RING_WIDTH = 5  # of the default ring, where a guard or a step is large
 NEIGHBOURS = Ring(window=3, guard=1, step=1)
-# The share of the scene that counts as typical, by its Mahalanobis distance in so many components.
-TYPICAL_SHARE, OUTLIER_COMPONENTS = 0.97, 32
+# This share of the scene is always typical, by its Mahalanobis distance in so many principal components.
+TYPICAL_SHARE = 0.97
+OUTLIER_COMPONENTS = 32
+# The rest is an outlier only at so many times their mean squared distance. Rare ground that is merely left out of
+# its own mean would look like a target.
+OUTLIER_RATIO = 12.0
+# In variances of a residual. Where the neighbours' mean varies by less than this, it is mostly not followed.
+RIDGE = 0.3
 FEWEST_NEIGHBOURS = 3
 # A ring's pixels are weighted as under a t law of this ν, so that no single one dominates.
 WEIGHT_NU = 10.0
 # The scene's own covariance of residuals counts as this many pixels of each ring.
 PRIOR_PIXELS = 8.0
-# Trailing components are mostly noise, whose level they share: this much of each variance is their mean.
-POOLED = 0.5
-# How many of the sample's pixels the outlier limit and ν are estimated from.
+# How many of the sample's pixels ν is estimated from.
 FIT_PIXELS = 8192
 
 
@@ -63,7 +70,8 @@ class FittedMultiscale:
     components: int
     axes: np.ndarray  # (band, component): whitens the residuals, the widest first
     to_bands: np.ndarray  # (component, band): its inverse
-    outlier_whitener: Whitener  # of the scene's own covariance, in the first components
+    predictor: np.ndarray  # (band, component): from the neighbours' mean to the pixel's
+    outlier_axes: np.ndarray  # (band, component)
     outlier_limit: float
     shrinkage: float
     added: np.ndarray  # what loading and shrinkage add to each covariance, in components
@@ -125,8 +133,41 @@ class FittedMultiscale:
             yield positions, *of_pixels, albedo, ut, tm, pairs[first == second], *between
 
 
-def _distances(components: np.ndarray, whitener: Whitener) -> np.ndarray:
-    return squared_norms(components[:, : whitener.matrix.shape[1]] @ whitener.matrix.T)
+def _principal_axes(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (band, component) map that whitens along them, the widest first, and its inverse."""
+    # Turning a whitener towards the principal axes keeps its accuracy, whatever the bands' units.
+    whitener = Whitener.of(covariance).matrix
+    to_bands = whitener @ covariance
+    turn = np.linalg.svd(to_bands, full_matrices=False)[0]
+    return whitener.T @ turn, turn.T @ to_bands
+
+
+def _outlier_test(offsets: np.ndarray, scene: SceneModel) -> tuple[np.ndarray, float]:
+    """Axes and a squared length along them. Objects hide in the scene's covariance, so it is taken without them."""
+    axes = _principal_axes(scene.regularised(scene.moments.covariance))[0][:, :OUTLIER_COMPONENTS]
+    distances = squared_norms(offsets @ axes)
+    usual = scene.regularised(_scatter(offsets[distances <= _typical_limit(distances)]))
+    axes = axes @ Whitener.of(axes.T @ usual @ axes).matrix.T
+    return axes, max(OUTLIER_RATIO * axes.shape[1], _typical_limit(squared_norms(offsets @ axes)))
+
+
+def _typical_limit(distances: np.ndarray) -> float:
+    """Copies of one pixel may tie at the quantile, and rounding must not part them."""
+    return float(np.quantile(distances, TYPICAL_SHARE)) * (1 + 1e-7)
+
+
+def _predictor(offsets: np.ndarray, residuals: np.ndarray, scene: SceneModel) -> np.ndarray:
+    """The ridge regression of pixels on their neighbours' means, both less the scene's mean, on (band, band)."""
+    means = offsets - residuals
+    ridge = RIDGE * scene.regularised(_scatter(residuals))
+    whitener = Whitener.of(_scatter(means) + ridge).matrix
+    # Written as a change to the plain mean, which then stands in any direction that the sample does not span.
+    change = means.T @ residuals / len(means) - ridge
+    return np.eye(len(ridge)) + whitener.T @ (whitener @ change)
+
+
+def _scatter(rows: np.ndarray) -> np.ndarray:
+    return rows.T @ rows / len(rows)
 
 
 class _SlidingWindow:
@@ -143,12 +184,13 @@ class _SlidingWindow:
 
         leading, dimensions = fitted.components, fitted.axes.shape[1]
         added = np.r_[0, fitted.added[np.tril_indices(leading)], np.diag(fitted.added)[leading:]]
-        self.blend = kernels.Blend(1.0 - fitted.shrinkage, added, PRIOR_PIXELS, POOLED)
+        self.blend = kernels.Blend(1.0 - fitted.shrinkage, added, PRIOR_PIXELS)
         # One more slot stays empty, and stands for the rows beyond the block.
         self.slots = ring.window + 3
         shape = self.slots + 1, block.valid.shape[1] + 2
         self.rows = kernels.Rows(
             pixels=np.zeros((*shape, dimensions)),
+            predictions=np.zeros((*shape, dimensions)),
             typical=np.zeros(shape),
             residuals=np.zeros((*shape, dimensions)),
             supported=np.zeros(shape, bool),
@@ -196,11 +238,13 @@ class _SlidingWindow:
     def _whiten(self, y: int) -> None:
         if (slot := self._slot(y)) == self.slots:
             return
-        fitted, pixels, white = self.fitted, self.block.row(y), self.rows.pixels[slot, 1:-1]
+        fitted = self.fitted
+        pixels = self.block.row(y)
         pixels -= fitted.fallback.mean
         pixels[~self.block.valid[y]] = 0
-        np.matmul(pixels, fitted.axes, out=white)
-        typical = _distances(white, fitted.outlier_whitener) <= fitted.outlier_limit
+        np.matmul(pixels, fitted.axes, out=self.rows.pixels[slot, 1:-1])
+        np.matmul(pixels, fitted.predictor, out=self.rows.predictions[slot, 1:-1])
+        typical = squared_norms(pixels @ fitted.outlier_axes) <= fitted.outlier_limit
         self.rows.typical[slot, 1:-1] = typical & self.training[y]
 
     def _exchange(self, square: int, entering: int, leaving: int) -> None:
@@ -247,14 +291,16 @@ class Multiscale(Windowed):
             window = min(max(WINDOW, guard + step - 1 + LEAST_RING_WIDTH * 2), widest)
         super().__init__(context, window, guard, step)
 
-    @property
-    def neighbour_share(self) -> float:
-        return 1 / NEIGHBOURS.pixels
+    def neighbour_share(self, fitted: FittedBackground, added: np.ndarray) -> float:
+        assert isinstance(fitted, FittedMultiscale)
+        white = added @ fitted.axes
+        followed = added @ fitted.predictor @ white / (white @ white) if white.any() else 0.0
+        return float(followed) / NEIGHBOURS.pixels
 
     @property
     def held_bytes(self) -> int:
         """The sliding window holds its own rows, of a tile that is seldom under 128 high."""
-        sliding = 20 * self.context.bands + 2 * self.components**2
+        sliding = 28 * self.context.bands + 2 * self.components**2
         return super().held_bytes + sliding * min(self.window + 4, 128) // 128
 
     @property
@@ -278,41 +324,38 @@ class Multiscale(Windowed):
     def fit(self, scene: SceneModel, gathered: object, wants_nu: bool) -> FittedMultiscale:
         assert isinstance(gathered, ResidualSample)
         residuals = Sample.of(gathered.residuals).pixels
-        plain = residuals.T @ residuals / max(len(residuals), 1)
-        if len(residuals) < max(scene.fewest_pixels, 2) or not plain.any():
+        if len(residuals) < max(scene.fewest_pixels, 2) or not residuals.any():
             raise EcflowError(
                 f"Only {residuals.any(axis=1).sum()} pixels differ from the mean of {FEWEST_NEIGHBOURS} or more "
                 f"valid neighbours, too few for a covariance of {scene.rank} bands. Use the global background."
             )
+        offsets = Sample.of(gathered.pixels).pixels - scene.moments.mean
+        outlier_axes, outlier_limit = _outlier_test(offsets, scene)
+        typical = squared_norms(offsets @ outlier_axes) <= outlier_limit
+        predictor = _predictor(offsets[typical], residuals[typical], scene)
+
+        residuals = offsets - (offsets - residuals) @ predictor
+        plain = _scatter(residuals[typical])
         covariance = scene.regularised(plain)
-        whitener = Whitener.of(covariance)
-        if whitener.rank < scene.rank:
+        axes, to_bands = _principal_axes(covariance)
+        if len(to_bands) < scene.rank:
             warn(
-                f"What the neighbours' means leave spans only {whitener.rank} of {scene.rank} dimensions. Scores "
+                f"What the neighbours' means leave spans only {len(to_bands)} of {scene.rank} dimensions. Scores "
                 "are computed in that subspace."
             )
-        # Turning a whitener towards the principal axes keeps its accuracy, whatever the bands' units.
-        to_bands = whitener.matrix @ covariance
-        turn = np.linalg.svd(to_bands, full_matrices=False)[0]
-        axes = whitener.matrix.T @ turn
-
-        first = axes[:, :OUTLIER_COMPONENTS]
-        outlier_whitener = Whitener.of(first.T @ scene.regularised(scene.moments.covariance) @ first)
-        sample = Sample.of(gathered.pixels).pixels[:FIT_PIXELS]
-        distances = _distances((sample - scene.moments.mean) @ first, outlier_whitener)
         nu = scene.ellipsoid.nu
         if wants_nu:
-            own = Whitener.of(plain) if scene.loading or scene.shrinkage else whitener
+            own = Whitener.of(plain)
             nu = estimate_nu(own.distances(residuals[:FIT_PIXELS], np.zeros(len(plain))), own.rank)
         return FittedMultiscale(
             replace(scene.ellipsoid, nu=nu),
             self.ring,
-            min(self.components, whitener.rank),
+            min(self.components, len(to_bands)),
             axes,
-            turn.T @ to_bands,
-            outlier_whitener,
-            # Copies of one pixel may tie at the quantile, and rounding must not part them.
-            outlier_limit=float(np.quantile(distances, TYPICAL_SHARE)) * (1 + 1e-7),
+            to_bands,
+            predictor @ axes,
+            outlier_axes,
+            outlier_limit,
             shrinkage=scene.shrinkage,
             added=axes.T @ (covariance - (1 - scene.shrinkage) * plain) @ axes,
             count=len(residuals),

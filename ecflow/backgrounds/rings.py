@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ecflow.backgrounds.base import Background, RunShape
+from ecflow.backgrounds.base import Background, FittedBackground, RunShape
 from ecflow.backgrounds.block import SLAB_PIXELS, Block
 from ecflow.backgrounds.whitening import row_products
 from ecflow.errors import EcflowError
@@ -146,8 +146,7 @@ class Windowed(Background):
         """The fewest pixels that a full ring must hold."""
         return 1
 
-    @property
-    def neighbour_share(self) -> float:
+    def neighbour_share(self, fitted: FittedBackground, added: np.ndarray) -> float:
         return 1 / self.ring.pixels if self.ring.guard == 1 else 0.0
 
     @property

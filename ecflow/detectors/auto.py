@@ -1,10 +1,9 @@
-"""`auto`: two ways for a pixel to hold the target, joined in one formula.
-
-    score = √(fine² + broad²)
+"""`auto`: the stronger of two ways for a pixel to hold the target.
 
 `fine` is for a small share of an exact spectrum: the sigmas of x = βz + αt against shade alone, under the run's
 background. No noise is taken to shrink with β, so a quiet pixel is no evidence. `broad` is for an object whose
-spectrum varies: the sigmas of `robust-mf`, times the abundance that they imply. docs/detectors.md gives the reasons.
+spectrum varies: the sigmas of `robust-mf`, times the abundance that they imply. It has a ceiling, so that a scene's
+look-alikes cannot bury what `fine` finds. docs/detectors.md gives the reasons.
 """
 
 from dataclasses import dataclass
@@ -21,24 +20,21 @@ from ecflow.detectors.base import Scores, Training, products
 from ecflow.detectors.baselines import TINY
 
 # Raise it with any change that moves the scores, here or in `robust-mf`.
-VERSION = 2
+VERSION = 3
 MEMBERS = ("sub-pixel", "robust-mf")
 
 # Each sum of squares starts from this many typical dimensions, since a few alone come near zero by chance.
 PRIOR_DIMENSIONS = 8.0
 # The share of the sample that is most like the target, and how many of the ways in which it differs are kept.
-LOOKALIKE_SHARE, LOOKALIKE_AXES = 0.02, 8
+LOOKALIKE_SHARE = 0.02
+LOOKALIKE_AXES = 8
 # Solid targets cast shade far more often than clutter does. Shade of this many sigmas raises `fine` by half, and
 # deep shade doubles it.
 SHADE_SIGMAS = 8.0
-# Fitting shade makes α noisier, so the estimates take it only from this many sigmas on.
-PLAIN_SHADE_SIGMAS = 4.0
-# The least and most sigmas of `robust-mf` that count as a full pixel. Between them, those of the pure target do.
-FULL_SIGMAS = (4.0, 30.0)
-# Of `broad` against `fine`. More finds more real objects, and fewer faint targets.
-BROAD_WEIGHT = 0.85
-# A smaller sample supports no `robust-mf`.
-FEWEST_PIXELS = 64
+# What noise seldom reaches and a faint target does. It is all that a full pixel can claim unless `ace` agrees.
+CLEAR_SIGMAS = 3.6
+# Real objects are never quite the spectrum given, so this many sigmas of `robust-mf` always count as a full pixel.
+FULL_SIGMAS = 30.0
 
 
 class Mixture(NamedTuple):
@@ -52,55 +48,53 @@ class Mixture(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Clutter:
-    """The directions in which a pixel shows that its ground is unusual. No share of target or shade moves it there."""
-
+class Auto:
     mean: np.ndarray
     filters: np.ndarray  # (filter, band): the scene's signal components, then each target's look-alike axes
     planes: np.ndarray  # (target, row, component): orthonormal rows that span t and μ among those components
-
-    def __call__(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """On (target, pixel): the signal's energy as a multiple of the usual, and the look-alike energy."""
-        targets, rows, signal = self.planes.shape
-        found = products(self.filters, pixels) - (self.filters @ self.mean)[:, None]
-        leading = found[:signal]
-        lookalike = found[signal:].T.reshape(len(pixels), targets, (len(found) - signal) // targets)
-        across = squared_norms(leading.T) - np.square(self.planes @ leading).sum(axis=1)
-        unusual = (np.maximum(across, 0) + PRIOR_DIMENSIONS) / (signal - rows + PRIOR_DIMENSIONS)
-        return unusual, np.einsum("ntk,ntk->tn", lookalike, lookalike)
-
-
-@dataclass(frozen=True)
-class Auto:
-    clutter: Clutter
-    robust: robust_mf.RobustFilter | None
-    full_sigmas: np.ndarray  # (target, 1)
     contrast: np.ndarray  # (target, 1): ⟨s, s⟩ under the global statistics
+    robust: robust_mf.RobustFilter
+    full_sigmas: np.ndarray  # (target, 1): of `robust-mf`, for a full pixel
 
     def __call__(self, p: Projections) -> Scores:
-        fit, (unusual, lookalike) = mixture(p), self.clutter(p.raw_pixels)
-        # As under a t law, a pixel's variance along the target follows its energy in the other directions.
-        usual = p.dimensions + PRIOR_DIMENSIONS
-        energy = (fit.unexplained + PRIOR_DIMENSIONS) / usual
-        shade = np.square(np.maximum(fit.shade_sigmas, 0))
-        fine = fit.sigmas / np.sqrt((energy + lookalike / usual) * unusual)
-        fine *= 1 + shade / (shade + SHADE_SIGMAS**2 * energy)
+        fit = mixture(p)
         # A narrow background magnifies the clutter that it misses too. So go halfway from its sigmas to abundance.
-        fine *= np.sqrt(np.sqrt(np.minimum(self.contrast / np.maximum(p.ss, TINY), 1)))
+        trust = np.sqrt(np.sqrt(np.minimum(self.contrast / np.maximum(p.ss, TINY), 1)))
+        energy = (fit.unexplained + PRIOR_DIMENSIONS) / (p.dimensions + PRIOR_DIMENSIONS)
+        shade = np.square(np.maximum(fit.shade_sigmas, 0))
+        fine = trust * fit.sigmas / np.sqrt(self._variance(p, energy))
+        fine *= 1 + shade / (shade + SHADE_SIGMAS**2 * energy)
 
-        robust = np.maximum(self.robust.sigmas(p.raw_pixels), 0) if self.robust else 0.0
-        broad, positive = BROAD_WEIGHT * robust * robust / self.full_sigmas, np.maximum(fine, 0)
-        # The negative part of `fine` keeps low scores from tying.
-        score = np.sqrt(positive * positive + broad * broad) + (fine - positive)
-        return Scores(score, fit.alpha, fit.beta, (broad > positive).view(np.int8))
+        sigmas = np.maximum(self.robust.sigmas(p.raw_pixels), 0)
+        abundance = sigmas / self.full_sigmas
+        ace_sigmas = trust * p.us * np.sqrt(p.dimensions / np.maximum(p.ss * p.A, TINY))
+        ceiling = np.maximum(ace_sigmas, CLEAR_SIGMAS) * np.sqrt(np.sqrt(abundance))
+        # The negative part of `fine` keeps low scores from piling up at 0, which `find` would take for a floor.
+        broad = np.minimum(sigmas * abundance + np.minimum(fine, 0), ceiling)
+        return Scores(np.maximum(fine, broad), fit.alpha, fit.beta, (broad > fine).view(np.int8))
+
+    def _variance(self, p: Projections, energy: np.ndarray) -> np.ndarray:
+        """Along the target. As under a t law, it follows a pixel's energy where no target or shade moves it."""
+        targets, rows, signal = self.planes.shape
+        found = products(self.filters, p.raw_pixels) - (self.filters @ self.mean)[:, None]
+        leading = found[:signal]
+        across = squared_norms(leading.T) - np.square(self.planes @ leading).sum(axis=1)
+        unusual = (np.maximum(across, 0) + PRIOR_DIMENSIONS) / (signal - rows + PRIOR_DIMENSIONS)
+        alike = found[signal:].T.reshape(found.shape[1], targets, (len(found) - signal) // targets)
+        return (energy + np.einsum("ntk,ntk->tn", alike, alike) / (p.dimensions + PRIOR_DIMENSIONS)) * unusual
 
 
 def fit(training: Training) -> Auto:
-    targets, ellipsoid = training.request.targets.spectra, training.scene.ellipsoid
-    robust = robust_mf.fit(training) if len(training.sample) >= FEWEST_PIXELS else None
-    pure = np.diag(robust.sigmas(targets)) if robust else np.zeros(len(targets))
-    contrast = squared_norms(ellipsoid.whitener(targets - ellipsoid.mean))
-    return Auto(_clutter(training), robust, np.clip(pure, *FULL_SIGMAS)[:, None], contrast[:, None])
+    targets = training.request.targets.spectra
+    ellipsoid = training.scene.ellipsoid
+    signal = training.scene.signal.filters
+    both = np.stack([np.broadcast_to(ellipsoid.mean, targets.shape), targets], axis=2)
+    planes = np.linalg.qr(signal @ both).Q.swapaxes(1, 2)
+    lookalikes = _lookalike_filters(training.sample.pixels[: robust_mf.FIT_PIXELS], ellipsoid, both)
+    contrast = squared_norms(ellipsoid.whitener(targets - ellipsoid.mean))[:, None]
+    robust = robust_mf.fit(training)
+    full_sigmas = np.clip(np.diag(robust.sigmas(targets)), CLEAR_SIGMAS, FULL_SIGMAS)[:, None]
+    return Auto(ellipsoid.mean, np.vstack([signal, *lookalikes]), planes, contrast, robust, full_sigmas)
 
 
 def mixture(p: Projections) -> Mixture:
@@ -117,19 +111,11 @@ def mixture(p: Projections) -> Mixture:
     gain = np.where(shade > 0, plane, along * along) - np.square(np.maximum(shade_sigmas, 0))
     sigmas = np.where(signed > 0, np.sqrt(np.maximum(gain, 0)), signed)
 
-    shaded = (shade > 0) & (plane - along * along > PLAIN_SHADE_SIGMAS**2)
+    # Fitting shade makes α noisier, so the estimates take it only where it is clear.
+    shaded = (shade > 0) & (plane - along * along > CLEAR_SIGMAS**2)
     alpha = np.clip(np.where(shaded, shaded_alpha, p.us / ss), 0, 1)
     beta = np.maximum(1 - alpha - shaded * shade, 0)
     return Mixture(sigmas, shade_sigmas, np.maximum(p.A - plane, 0), alpha, beta)
-
-
-def _clutter(training: Training) -> Clutter:
-    scene, targets = training.scene, training.request.targets.spectra
-    ellipsoid, signal = scene.ellipsoid, scene.signal.filters
-    both = np.stack([np.broadcast_to(ellipsoid.mean, targets.shape), targets], axis=2)
-    planes = np.linalg.qr(signal @ both).Q.swapaxes(1, 2)
-    lookalikes = _lookalike_filters(training.sample.pixels[: robust_mf.FIT_PIXELS], ellipsoid, both)
-    return Clutter(ellipsoid.mean, np.vstack([signal, *lookalikes]), planes)
 
 
 def _lookalike_filters(pixels: np.ndarray, ellipsoid: Ellipsoid, both: np.ndarray) -> list[np.ndarray]:

@@ -19,6 +19,7 @@ class Rows(NamedTuple):
     """The latest rows of a block, on (slot, column, …), with an empty column on either side."""
 
     pixels: np.ndarray  # whitened, and 0 where there is no data
+    predictions: np.ndarray  # what each pixel adds to its neighbours' means
     typical: np.ndarray  # 1 where a pixel may enter its neighbours' means, else 0
     residuals: np.ndarray  # from the mean of the typical neighbours
     supported: np.ndarray  # there are enough of those
@@ -31,7 +32,6 @@ class Blend(NamedTuple):
     own: float
     added: np.ndarray  # as terms
     prior: float
-    pooled: float  # the share of each trailing sum that is replaced by the mean of them all
 
 
 class Precisions(NamedTuple):
@@ -46,8 +46,9 @@ def take_residuals(
     rows: Rows, above: int, own: int, below: int, leading: int, fewest: int, nu: float
 ) -> None:
     """Fill the residuals, the support and the terms of slot `own`."""
-    top, middle, bottom = rows.pixels[above], rows.pixels[own], rows.pixels[below]
-    dimensions = middle.shape[1]
+    top, middle, bottom = rows.predictions[above], rows.predictions[own], rows.predictions[below]
+    pixels = rows.pixels[own]
+    dimensions = pixels.shape[1]
     for x in range(1, len(middle) - 1):
         a, b, c = rows.typical[above, x - 1], rows.typical[above, x], rows.typical[above, x + 1]
         d, e = rows.typical[own, x - 1], rows.typical[own, x + 1]
@@ -58,7 +59,7 @@ def take_residuals(
             total = a * top[x - 1, i] + b * top[x, i] + c * top[x + 1, i]
             total += d * middle[x - 1, i] + e * middle[x + 1, i]
             total += f * bottom[x - 1, i] + g * bottom[x, i] + h * bottom[x + 1, i]
-            value = middle[x, i] - share * total
+            value = pixels[x, i] - share * total
             residual[i] = value
             energy += value * value
         rows.supported[own, x] = count >= fewest
@@ -141,13 +142,10 @@ def _set_covariance(
         work[at, lane] = own * sums[at + 1] + added * blend.added[at + 1]
     for i in range(leading):
         work[i * (i + 3) // 2, lane] += prior
-    squares, floors, total = sums[triangle + 1 :], blend.added[triangle + 1 :], 0.0
+    squares = sums[triangle + 1 :]
+    floors = blend.added[triangle + 1 :]
     for i in range(len(squares)):
-        total += squares[i]
-    shared = prior + own * blend.pooled * total / max(len(squares), 1)
-    own *= 1 - blend.pooled
-    for i in range(len(squares)):
-        trailing[i] = 1 / (own * squares[i] + added * floors[i] + shared)
+        trailing[i] = 1 / (own * squares[i] + added * floors[i] + prior)
 
 
 @inner_kernel

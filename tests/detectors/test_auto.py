@@ -37,11 +37,15 @@ def rates(pixels, target, present, detectors):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("background", "least"),
-    [("global", [[0.62, 0.58, 0.6], [0, 0, 0]]), ("multiscale", [[0.55, 0.8, 0.75], [0.25, 0.85, 0]])],
+    [("global", [[0.6, 0.68, 0.83], [0, 0, 0]]), ("multiscale", [[0.57, 0.85, 0.88], [0.25, 0.88, 0]])],
 )
 def test_real_scenes(data, background, least):
-    found = detection.measure(data / "scenes", ["auto", "ace"], [7], background=background).mean(axis=2)
-    assert (found >= least).all(), found
+    if not detection.scene_file(data / "scenes", detection.SCENES[-1]).exists():
+        pytest.skip("the folder `field` does not lie beside the real data")
+    found = detection.measure(data / "scenes", ["auto", "ace"], [7], background=background)
+    assert (found.mean(axis=2) >= least).all(), found.mean(axis=2)
+    auto, ace = found[:, detection.PROTOCOLS.index("Faint")]
+    assert (auto >= 0.7 * ace).all(), auto / ace
 
 
 @pytest.mark.parametrize("scene", ["abu_urban1", "abu_beach4_pavia", "belcher_gf5"])
@@ -109,10 +113,13 @@ def test_is_its_formula(contrast):
     cube[3, ::5] += np.linspace(0.05, 0.9, 10)[:, None] * (target - cube[3, ::5])
     cube[5, ::5] = 0.3 * target + np.linspace(0.1, 0.7, 10)[:, None] * cube[5, ::5]
     cube[0, 0] = target
-    result = ecflow.detect(cube, target, detectors=["auto", "robust-mf"]).compute()
-    (auto, robust), fine = result.score.values.reshape(2, -1), plain_fine(cube, target)
-    broad, seen = 0.85 * np.maximum(robust, 0) ** 2 / np.clip(robust[0], 4, 30), fine > 1e-3
-    np.testing.assert_allclose(auto[seen], np.hypot(fine, broad)[seen], rtol=1e-4, atol=1e-4)
+    result = ecflow.detect(cube, target, detectors=["auto", "robust-mf", "ace"]).compute()
+    (auto, robust, ace), fine = result.score.values.reshape(3, -1), plain_fine(cube, target)
+    abundance = np.maximum(robust, 0) / np.clip(robust[0], 3.6, 30)
+    ceiling = abundance**0.25 * np.maximum(np.sqrt(44) * ace, 3.6)
+    broad = np.minimum(robust * abundance, ceiling)
+    seen = fine > 1e-3
+    np.testing.assert_allclose(auto[seen], np.maximum(fine, broad)[seen], rtol=1e-4, atol=1e-4)
     assert (auto[~seen] <= broad[~seen] + 2e-3).all() and 0.3 < seen.mean() < 0.7
     np.testing.assert_array_equal(result.member.values[0].ravel()[seen], (broad > fine)[seen])
 

@@ -10,7 +10,15 @@ from ecflow.stages.detect.api import plan_detection
 from ecflow.stages.detect.detection import build_result
 from tests.detectors.backgrounds import BACKGROUNDS, scene_and_spectra, statistics
 from tests.findings.scenes import PLANTED, planted_cube, planted_file, result_of
-from tests.reference import TWELVE, assert_scores, make_cube, moments, ring_mask, score_pixel
+from tests.reference import (
+    TWELVE,
+    assert_scores,
+    make_cube,
+    moments,
+    multiscale_statistics,
+    ring_mask,
+    score_pixel,
+)
 
 
 def auc(absent, present):
@@ -52,8 +60,10 @@ def test_an_implant_hides_the_signal_alone_and_blurs_into_the_mean(name):
     (means, covariances), (mean, covariance, _) = statistics(cube, name), moments(cube)
     signal = np.linalg.eigh(covariance)[1][:, -3:]
     added = 0.3 * spectra[1] - 0.5 * (mean + (cube - mean) @ signal @ signal.T)
+    neighbours = multiscale_statistics(cube, np.ones(cube.shape[:2], bool), 4, 11, 3)
+    followed = neighbours.followed(0.3 * spectra[1] - 0.5 * mean)
     for at in [(0, 0), (6, 7), (12, 3)]:
-        in_mean = name == "multiscale" and not found["quality"][at].item()
+        in_mean = followed * (name == "multiscale" and not found["quality"][at].item())
         spilled = in_mean * sensor.in_neighbours(*np.array(at)[:, None]) / 8
         seen = cube[at] + added[at], spectra[1], means[at] + spilled * added[at], covariances[at], 0, 8
         assert_scores(

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 import ecflow
+from ecflow.version import ENGINE_VERSION
 from tests.reference import TWELVE
 
 PINNED = Path(__file__).with_name("scores.npz")
@@ -94,6 +95,7 @@ CONFUSER = {"confusers": np.linspace(0.2, 0.5, BANDS)}
 CASES = {
     "uneven": (uneven_scene, FIRST_RELEASE, {}),
     "uneven-local": (uneven_scene, FITTED, LOCAL),
+    f"multiscale-{ENGINE_VERSION}": (partial(corner, 60, 60), ["auto", "ace"], {"background": "multiscale"}),
     "half-even": (partial(uneven_scene, 0.12), FITTED, {}),
     "loaded": (uneven_scene, ["auto"], {"loading": 0.01}),
     "63-pixels": (partial(corner, 7, 9), SAMPLED, {}),

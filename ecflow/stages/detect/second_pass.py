@@ -1,6 +1,6 @@
 """Pass 2: one task reads a tile and its halo, projects it once, and runs every detector on it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
@@ -34,7 +34,7 @@ class Scoring:
     origin: Origin
     implants: list[tuple[float, float]]  # (α, β), each giving maps of its own
     sensor: Sensor  # that sees the implants
-    neighbour_share: float  # of each adjacent pixel in a background's mean
+    neighbour_share: Callable[[FittedBackground, np.ndarray], float]  # as in `Background`
 
 
 def score_tile(unread: Unread, scoring: Scoring) -> dict[str, np.ndarray]:
@@ -96,15 +96,15 @@ def _with_implants(
         return
     request, model, sensor = scoring.request, scoring.model, scoring.sensor
     ground = Ground.signal(p, request, model) if sensor.keeps_noise else Ground.whole(p)
-    in_mean: Values = 0.0
     # A pixel that is flagged was scored against the global statistics.
-    if scoring.neighbour_share and not p.quality:
-        in_mean = scoring.neighbour_share * sensor.in_neighbours(*block.scene_positions(positions))
+    spilled = 0.0 if p.quality else sensor.in_neighbours(*block.scene_positions(positions))
     for implant, (alpha, beta) in enumerate(scoring.implants):
         if (alpha, beta) == UNTOUCHED:
             yield implant, slice(None), ground.pixels
             continue
         for target, spectrum in enumerate(request.targets.at(model.moments.mean)):
+            added = alpha * spectrum - (1 - beta) * model.moments.mean
+            in_mean = spilled * scoring.neighbour_share(scoring.background, added)
             yield implant, slice(target, target + 1), ground.implanted(target, alpha, beta, spectrum, in_mean)
 
 
