@@ -25,9 +25,8 @@ from ecflow.errors import EcflowError, warn
 if TYPE_CHECKING:
     from ecflow.kernels.ring_precisions import Precisions
 
-COMPONENTS = 16
+COMPONENTS = 24
 WINDOW = 17
-GUARD = 3
 LEAST_RING_WIDTH = 5  # of the default ring, where a guard or a step is large
 NEIGHBOURS = Ring(window=3, guard=1, step=1)
 # This share of the scene is always typical, by its Mahalanobis distance in so many principal components.
@@ -43,7 +42,7 @@ FEWEST_NEIGHBOURS = 3
 WEIGHT_NU = 10.0
 # The scene's own covariance of residuals counts as this many pixels of each ring.
 PRIOR_PIXELS = 8.0
-# How many of the sample's pixels ν is estimated from.
+# How many of the sample's pixels the outlier test, the regression and ν are fitted to.
 FIT_PIXELS = 8192
 
 
@@ -280,12 +279,10 @@ class Multiscale(Windowed):
         context: RunShape,
         components: int = COMPONENTS,
         window: int | None = None,
-        guard: int | None = None,
+        guard: int = 1,
         step: int = 1,
     ) -> None:
         self.components = components
-        if guard is None:
-            guard = GUARD if min(window or WINDOW, *context.shape) >= 3 * GUARD else 1
         if window is None:
             widest = max((min(context.shape) - 1) | 1, NEIGHBOURS.window)
             window = min(max(WINDOW, guard + step - 1 + LEAST_RING_WIDTH * 2), widest)
@@ -330,9 +327,10 @@ class Multiscale(Windowed):
                 f"valid neighbours, too few for a covariance of {scene.rank} bands. Use the global background."
             )
         offsets = Sample.of(gathered.pixels).pixels - scene.moments.mean
-        outlier_axes, outlier_limit = _outlier_test(offsets, scene)
+        outlier_axes, outlier_limit = _outlier_test(offsets[:FIT_PIXELS], scene)
         typical = squared_norms(offsets @ outlier_axes) <= outlier_limit
-        predictor = _predictor(offsets[typical], residuals[typical], scene)
+        taught = np.flatnonzero(typical)[:FIT_PIXELS]
+        predictor = _predictor(offsets[taught], residuals[taught], scene)
 
         residuals = offsets - (offsets - residuals) @ predictor
         plain = _scatter(residuals[typical])

@@ -49,14 +49,14 @@ def test_is_brute_force_at_borders_seams_and_holes(tile, shape, variant):
 
 
 def test_defaults_with_more_rings_in_a_row_than_a_batch_holds():
-    cube, target = make_cube(19, 90, 21)
+    cube, target = make_cube(19, 90, 29)
     result = ecflow.detect(cube.astype("f4"), target, detectors=TWELVE, background="multiscale", nu=6)
-    at = multiscale_statistics(cube.astype("f4").astype(float), np.ones((19, 90), bool), 16, 17, 3)
+    at = multiscale_statistics(cube.astype("f4").astype(float), np.ones((19, 90), bool), 24, 17, 1)
     places = [(0, 0), (9, 31), (9, 32), (10, 70), (18, 89)]
     where = (slice(None), *np.transpose(places))
     expected = score_scene(cube, target, TWELVE, 6, at, places)
     assert_scores(result["score"].values[:, 0][where], expected[where], 1e-4)
-    assert [json.loads(result.attrs["settings"])[name] for name in NAMES] == [16, 17, 3, 1]
+    assert [json.loads(result.attrs["settings"])[name] for name in NAMES] == [24, 17, 1, 1]
 
 
 def test_a_gas_follows_each_pixels_own_mean():
@@ -64,7 +64,7 @@ def test_a_gas_follows_each_pixels_own_mean():
     absorption = -1e-4 * np.random.default_rng(2).uniform(size=6)
     gas = as_gas(xr.DataArray(absorption, dims="band"), "gas", None)
     at = multiscale_statistics(cube, np.ones((14, 15), bool), 3, 9, 3)
-    options = {"background": "multiscale", "components": 3, "window": 9, "nu": 6}
+    options = {"background": "multiscale", "components": 3, "window": 9, "guard": 3, "nu": 6}
     plain, corrected = (cut_up(cube, (5, 6), gas, albedo=albedo, **options) for albedo in (False, True))
     assert_scores(plain["score"], score_scene(cube, lambda mean: mean * absorption, ["amf", "ec-amf"], 6, at))
     means = np.reshape([at(*place)[0] for place in np.ndindex(14, 15)], cube.shape)
@@ -127,7 +127,7 @@ def test_what_cannot_work_is_refused(shape, options, message):
 
 
 @pytest.mark.parametrize(
-    ("shape", "step", "ring"), [((4, 30), 1, [3, 1]), ((12, 12), 1, [11, 3]), ((40, 40), 9, [21, 3])]
+    ("shape", "step", "ring"), [((4, 30), 1, [3, 1]), ((12, 12), 1, [11, 1]), ((40, 40), 9, [19, 1])]
 )
 def test_the_default_ring_suits_the_scene_and_the_step(shape, step, ring):
     result = ecflow.detect(*make_cube(*shape, 5), background="multiscale", step=step)

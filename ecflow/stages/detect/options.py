@@ -50,7 +50,7 @@ class DetectOptions(Options):
     components: int | None = option(
         None,
         kinds.WholeNumber(1, 64),
-        "How many leading components have a full covariance in a multiscale ring; 16 by default.",
+        "How many leading components have a full covariance in a multiscale ring; 24 by default.",
     )
     group: int | None = option(
         None, kinds.WholeNumber(), "How many detector columns share a columnwise background; 1 by default."
