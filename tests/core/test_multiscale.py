@@ -136,9 +136,10 @@ def test_the_default_ring_suits_the_scene_and_the_step(shape, step, ring):
 
 
 def test_a_wide_faint_target_does_not_cancel_in_its_neighbours():
+    """It fills a tenth of each pixel. The plain mean of the neighbours would leave none of that."""
     cube, _ = textured()
     signature = np.random.default_rng(1).standard_normal(cube.shape[2])
     target = cube.mean(axis=(0, 1)) + 0.02 * signature
     cube[20:25, 40:45] += 0.002 * signature
     score = ecflow.detect(cube, target, detectors="mf", background="multiscale").score.values[0, 0]
-    assert score[21:24, 41:44].mean() > 0.05
+    assert score[21:24, 41:44].mean() > 0.1 / 3

@@ -10,6 +10,7 @@ from distributed import Client, Security, get_task_stream
 
 import ecflow
 from ecflow.storage.locations import redact, redact_message
+from ecflow.workflow.config.access import Access
 from ecflow.workflow.execution import clusters
 from tests.workflow.helpers import Project, write_scene
 
@@ -129,3 +130,8 @@ def test_a_location_loses_only_its_secrets(location, shown):
 def test_a_message_loses_only_its_secrets():
     said = "403, url='https://me:word@host/a b?n=UTF-8''a&sig=1'. See http://host/c?token. Did you mean d?"
     assert redact_message(said) == "403, url='https://host/a b'. See http://host/c. Did you mean d?"
+
+
+def test_a_short_secret_is_masked_but_no_word_that_holds_it():
+    access = Access.of({"password": "pass"}, None)
+    assert access.scrub("The password 'pass' fails for /pass/a.") == "The password '***' fails for /pass/a."

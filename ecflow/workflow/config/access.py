@@ -19,7 +19,7 @@ _SECRET_NAME = re.compile(
     r"key|secret|token|pass|auth|credential|cookie|sas|connection_string", re.IGNORECASE
 )
 _SECRET_VARIABLES = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
-# Masking a shorter value would garble ordinary words, and so give it away.
+# A shorter value is masked only as a whole word, since it may be part of ordinary ones.
 _SHORTEST_SECRET = 8
 
 
@@ -83,6 +83,8 @@ class Access:
         for secret in sorted(secrets, key=len, reverse=True):
             if len(secret) >= _SHORTEST_SECRET:
                 text = text.replace(secret, "***")
+            elif secret:
+                text = re.sub(rf"(?<![\w/.-]){re.escape(secret)}(?![\w/-]|\.\w)", "***", text)
         return redact_message(text)
 
     @contextlib.contextmanager
