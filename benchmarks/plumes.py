@@ -1,6 +1,7 @@
 """Methane plumes of known rate, simulated on real ground, and what `search` makes of them at its defaults.
 
 The ground's reflectance is lit through mag1c's table, and given a sensor's noise. Pixels count as 60 m wide.
+A plume travels at 1 to 1.3 times the wind that `search` is given. The last table is of a real plume.
 """
 
 import numpy as np
@@ -8,13 +9,14 @@ import xarray as xr
 from scipy import interpolate, ndimage
 
 import ecflow
-from benchmarks.harness import publish
+from benchmarks.harness import publish, run_parts
 from benchmarks.real_data import DATA, ordway_swisher, potsdam, require_data
 
 TABLE = DATA / "spectra" / "mag1c_ch4.lut"
+CHIP = DATA.parent / "field" / "methane" / "ang20190927t153023_r7101_c126_w151_h151"
 PIXEL, KG_A_PIXEL = 60.0, 7.161e-7 * 60.0**2  # m, and kg at 1 ppm·m
 RATES = (2000, 4000, 8000)  # kg/h
-TRIALS, SECONDS, PUFFS = 4, 1200, 400
+TRIALS, SECONDS, PUFFS = 12, 1200, 400
 AMOUNTS = np.r_[0, np.geomspace(100, 60_000, 24)]
 
 
@@ -52,14 +54,17 @@ def sunlight(wavelengths, solar_zenith):
 
 
 def trial(ground, rate, seed):
-    """The plumes found, and whether each is the true one. A rate of 0 leaves the ground as it is."""
-    rng, known = np.random.default_rng([seed, rate]), np.isfinite(ground.values).all(axis=-1)
+    """The plumes found, and whether each is the true one. A seed settles all but the rate, which may be 0."""
+    rng, known = np.random.default_rng(seed), np.isfinite(ground.values).all(axis=-1)
     zenith, speed, heading = rng.uniform(20, 60), rng.uniform(2, 5), rng.uniform(0, 2 * np.pi)
     # The first 30 pixels of the plume lie on ground that has data.
     path = np.rint(np.arange(-3, 30)[:, None] * [np.cos(heading), np.sin(heading)]).astype(int)
     padded, starts = np.pad(known, 30), rng.permutation(np.argwhere(known))
     source = next(start for start in starts if padded[tuple((start + path + 30).T)].all())
-    gas, wavelengths = puffs(rng, known.shape, source, rate, speed, heading), ground["wavelength"].values
+    gas, wavelengths = (
+        puffs(rng, known.shape, source, rate, speed * rng.uniform(1, 1.3), heading),
+        ground["wavelength"].values,
+    )
     radiance = ground.values * interpolate.make_interp_spline(AMOUNTS, sunlight(wavelengths, zenith), k=1)(
         gas
     )
@@ -73,36 +78,50 @@ def trial(ground, rate, seed):
     return found, ndimage.maximum_filter(gas, 7)[found["row"], found["col"]] > 50
 
 
-def main():
-    require_data()
+def row_of(ground, label, rates):
+    runs = [trial(ground, rate, seed) for seed, rate in enumerate(rates)]
+    best = [
+        (found[true].iloc[0], rate) for (found, true), rate in zip(runs, rates, strict=True) if true.any()
+    ]
+    errors = [abs(plume["rate"] / rate - 1) for plume, rate in best]
+    covered = sum(abs(plume["rate"] - rate) < plume["rate_error"] for plume, rate in best)
+    return [
+        label,
+        f"{len(best)} of {TRIALS}",
+        sum(true.sum() for _, true in runs),
+        sum((~true).sum() for _, true in runs),
+        f"{np.median(errors):.0%}" if best else "–",
+        f"{covered} of {len(best)}",
+    ]
+
+
+def simulated():
     rows = []
     for name, ground in (("Potsdam (EnMAP)", potsdam()), ("Ordway-Swisher (NEON)", ordway_swisher())):
-        for rate in RATES:
-            runs = [trial(ground, rate, seed) for seed in range(TRIALS)]
-            best = [found[true].iloc[0] for found, true in runs if true.any()]
-            errors = np.array([plume["rate"] - rate for plume in best])
-            covered = sum(abs(error) < plume["rate_error"] for error, plume in zip(errors, best, strict=True))
-            rows.append(
-                [
-                    name,
-                    f"{rate:,}",
-                    f"{len(best)} of {TRIALS}",
-                    sum(true.sum() for _, true in runs),
-                    sum((~true).sum() for _, true in runs),
-                    f"{np.median(np.abs(errors)) / rate:.0%}" if best else "–",
-                    f"{covered} of {len(best)}",
-                ]
-            )
-    header = [
-        "Ground",
-        "kg/h",
-        "Found",
-        "Their rows",
-        "False rows",
-        "Median error of the rate",
-        "Within its error",
+        rows += [[name, *row_of(ground, f"{rate:,}", [rate] * TRIALS)] for rate in RATES]
+        limits = [trial(ground, 0, seed)[0].attrs["smallest_rates"][TABLE.stem] for seed in range(TRIALS)]
+        rows.append([name, *row_of(ground, f"As ruled out, about {np.median(limits):,.0f}", limits)])
+    header = ["Ground", "kg/h", "Found", "Their rows", "False rows", "Median error of the rate"]
+    publish("plumes", [*header, "Within its error"], rows)
+
+
+def real():
+    scene = ecflow.open_scene(CHIP)
+    scene = scene.assign_coords(fwhm=("band", np.full(scene.sizes["band"], 5.9)))
+    label = ndimage.binary_dilation(ecflow.open_layer(f"{CHIP}_label.tif", scene).values > 0, iterations=5)
+    found = ecflow.search(scene, ecflow.gas_target(TABLE), rejected=True)
+    on_label = label[found["row"], found["col"]]
+    listed = (found["reason"] == "").to_numpy()
+    rows = [
+        [name, (own & on_label).sum(), (own & ~on_label).sum()]
+        for name, own in (("Listed", listed), ("Rejected", ~listed))
     ]
-    publish("plumes", header, rows)
+    publish("real-plume", ["Regions", "On a labelled plume", "Elsewhere"], rows)
+
+
+def main():
+    require_data()
+    run_parts(simulated, real)
 
 
 if __name__ == "__main__":

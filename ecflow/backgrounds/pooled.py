@@ -146,11 +146,13 @@ class FittedPooled:
         between = np.einsum("tcb,scb->tsc", white, white)
         tt = np.einsum("ttc->tc", between)
         brightness = gases.brightness_weights(means)
+        stripes = means - self.scene.moments.mean
 
         def measure(positions: np.ndarray, pixels: np.ndarray) -> tuple[np.ndarray, ...]:
             column = positions % width
             albedo = row_products(pixels, brightness[column]) if request.albedo else np.ones(len(pixels))
-            pixels -= means[column]
+            # A column's stripe is an error of gain, so it grows with the light.
+            pixels -= self.scene.moments.mean + albedo[:, None] * stripes[column]
             u = self.whitener.consume(pixels)
             ut = np.stack([row_products(u, target[column]) for target in white])
             return positions, squared_norms(u), row_products(u, white_means[column]), ut, albedo

@@ -20,6 +20,7 @@ def print_objects(table: pd.DataFrame) -> None:
     print(f"Found {count:,} {noun}{'s' * (count != 1)}{rejected}")
     if listed.empty:
         _print_limits(table.attrs.get("smallest_fractions") or {})
+        _print_rates(table.attrs.get("smallest_rates") or {})
         return
     shown = listed.head(ROWS_SHOWN)
     several = "scene" in shown and shown["scene"].nunique() > 1
@@ -48,6 +49,8 @@ def print_objects(table: pd.DataFrame) -> None:
     print(shown.assign(**texts).rename(columns=headings).to_string(index=False, float_format="{:.2f}".format))
     if count > ROWS_SHOWN:
         print(f"and {count - ROWS_SHOWN:,} more")
+    if "source_guessed" in listed and (guessed := listed["source_guessed"].sum()):
+        print(f"The source is only a guess for {guessed:,} of them (source_guessed).")
 
 
 def _shortened(names: set[str]) -> dict[str, str]:
@@ -60,6 +63,15 @@ def _shortened(names: set[str]) -> dict[str, str]:
     }
     uses = Counter(short.values())
     return {name: own for name, own in short.items() if uses[own] == 1}
+
+
+def _print_rates(smallest: Mapping[str, float | None]) -> None:
+    """What an empty list of plumes rules out."""
+    for gas, rate in smallest.items():
+        if rate is None:
+            print(f"No rate of {printable(gas)} is ruled out. That takes a wind's speed and a pixel's size.")
+        else:
+            print(f"A plume of {printable(gas)} would be listed from about {rate:,.0f} kg/h.")
 
 
 def _print_limits(smallest: Mapping[str, float | None]) -> None:

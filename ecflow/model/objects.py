@@ -68,6 +68,8 @@ class Facts:
     wavelengths: list[float] | None = None
     # For each material, the fraction of a pixel from which it would be listed. None rules nothing out.
     smallest_fractions: Mapping[str, float | None] | None = None
+    # For each gas, the rate in kg/h from which its plumes would be listed. None rules nothing out.
+    smallest_rates: Mapping[str, float | None] | None = None
     mismatch: Mapping[str, Any] | None = None  # why the scores are wrong, if they are
     options: Mapping[str, Any] = field(default_factory=dict)  # those of the list that are not the default
     picture: str = ""  # the scene in colour, thinned, as WebP in base64
@@ -169,6 +171,8 @@ class Objects:
         table.attrs = {_LINK: _Shared({"scene": self.facts.scene}, self)}
         if self.facts.smallest_fractions is not None:
             table.attrs["smallest_fractions"] = _Shared(self.facts.smallest_fractions)
+        if self.facts.smallest_rates is not None:
+            table.attrs["smallest_rates"] = self.facts.smallest_rates
         if self.facts.mismatch:
             table.attrs["mismatch"] = self.facts.mismatch
         return table

@@ -41,13 +41,13 @@ def radiance(gas, air_mass=2.0, noise=2e-4, seed=0, nm=NM):
 
 
 def plume(shape, source, rate, speed=3.0, heading=(1, 0), length=40):
-    """A steady Gaussian plume in ppm·m, for a rate in kg/h and a heading as (rows, columns)."""
+    """A steady Gaussian plume in ppm·m, for a rate in kg/h, a wind at 10 m and a heading as (rows, columns)."""
     down, across = np.indices(shape) - np.reshape(source, (2, 1, 1))
     a, b = np.divide(heading, np.hypot(*heading))
     x, y = down * a + across * b, across * a - down * b
     spread = 0.7 + 0.05 * np.abs(x)
     profile = np.exp(-0.5 * (y / spread) ** 2) / (np.sqrt(2 * np.pi) * spread)
-    return rate / 3600 / speed * PIXEL / KG_A_PIXEL * profile * np.clip(x + 0.5, 0, 1) * (x < length)
+    return rate / 3600 / (1.13 * speed) * PIXEL / KG_A_PIXEL * profile * np.clip(x + 0.5, 0, 1) * (x < length)
 
 
 def write_envi(stem, scene, extra=""):

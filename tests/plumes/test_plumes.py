@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import shapely
 from matplotlib.figure import Figure
+from scipy import ndimage
 
 import ecflow
 from ecflow import EcflowError, EcflowWarning
@@ -25,7 +26,7 @@ def files(tmp_path_factory):
     """Two plumes, and a roof that absorbs like the gas and has bands of its own."""
     folder, roof = tmp_path_factory.mktemp("plumes"), np.zeros(SHAPE)
     roof[93:103, 8:18] = 1
-    scene = radiance(sum(GAS) + 250 * roof, noise=6e-4)
+    scene = radiance(sum(GAS) + 300 * roof, noise=6e-4)
     scene += 0.0013 * roof[..., None] * np.cos(NM).astype("f4")
     header, table = write_envi(folder / "scene", scene.astype("f4")), write_table(folder)
     result = ecflow.detect(header, ecflow.gas_target(table), background="pooled", albedo=True, refits=1)
@@ -46,7 +47,7 @@ def test_each_plume_is_one_row_with_its_source_mass_and_rate(result):
     np.testing.assert_allclose(found["length"], 40 * 60, rtol=0.25)
     assert found["peak"][0] == pytest.approx(GAS[0].max(), rel=0.15) and (found["fit"] > 0.8).all()
     assert shapely.contains_xy(found["geometry"], found["lon"], found["lat"]).all()
-    assert (found["rate_error"] / found["rate"]).between(0.1, 0.25).all()
+    assert (found["rate_error"] / found["rate"]).between(0.18, 0.3).all()
     usual = ecflow.find_plumes(result, **WIND)
     np.testing.assert_allclose(
         usual["rate_error"], np.hypot(found["rate_error"], found["rate"] / 2), rtol=1e-5
@@ -62,6 +63,53 @@ def test_the_wind_follows_the_map_and_not_the_rows(result):
     flipped = ecflow.find_plumes(result.isel(y=slice(None, None, -1)), **WIND)
     np.testing.assert_allclose(np.c_[SHAPE[0] - 1 - flipped["row"], flipped["col"]], SOURCES, atol=1)
     np.testing.assert_allclose(ecflow.find_plumes(result)[["row", "col"]], SOURCES, atol=1)
+
+
+def test_a_source_is_a_guess_without_a_direction_or_at_the_scenes_edge(result):
+    assert not ecflow.find_plumes(result, **WIND)["source_guessed"].any()
+    assert ecflow.find_plumes(result)["source_guessed"].tolist() == [True, True]
+    cut = ecflow.find_plumes(result.isel(x=slice(20, None)), **WIND)
+    assert cut["source_guessed"].tolist() == [True, False]
+
+
+def test_an_empty_list_gives_a_rate_that_would_be_listed(cli, tmp_path):
+    def listed(rate, seed):
+        scene = radiance(plume(SHAPE, SOURCES[0], rate, heading=HEADING), noise=6e-4, seed=seed)
+        return ecflow.search(scene, methane(tmp_path), pixel_size=60, **WIND)
+
+    empty = listed(0, 0)
+    smallest = empty.attrs["smallest_rates"]["ch4"]
+    assert empty.empty and len(listed(smallest, 1)) == 1 and listed(smallest / 8, 1).empty
+    header = write_envi(tmp_path / "clear", radiance(np.zeros(SHAPE), noise=6e-4))
+    run = cli("search", header, "--gas", tmp_path / "ch4.lut", "--wind-speed", 3, "-o", tmp_path / "out")
+    assert f"would be listed from about {smallest:,.0f} kg/h" in run.out
+    assert ecflow.search(header, methane(tmp_path)).attrs["smallest_rates"] == {"ch4": None}
+
+
+def test_a_plume_that_lowers_the_whole_map_makes_none_of_its_corners(tmp_path):
+    scene = radiance(plume((60, 60), (30, 15), 9000, heading=(0, 1)), noise=6e-4)
+    result = ecflow.detect(scene, methane(tmp_path), detectors="amf")
+    found = ecflow.find_plumes(result, scene=scene, wind_direction=270, rejected=True)
+    np.testing.assert_allclose(found[["row", "col"]].to_numpy(), [[30, 15]], atol=1)
+    assert len(found) == 1
+
+
+@pytest.mark.parametrize("fwhm", [5.9, None])
+def test_a_real_plume_in_eight_bands(data, fwhm):
+    chip = data.parent / "field/methane/ang20190927t153023_r7101_c126_w151_h151"
+    if not chip.exists():
+        pytest.skip("the real plume is absent")
+    scene = ecflow.open_scene(chip)
+    scene = scene.assign_coords(fwhm=("band", np.full(8, fwhm))) if fwhm else scene
+    gas = ecflow.gas_target(data / "spectra/mag1c_ch4.lut")
+    found = ecflow.search(scene, gas, wind_speed=3, rejected=True)
+    listed = found["reason"] == ""
+    label = ecflow.open_layer(f"{chip}_label.tif", scene).values > 0
+    assert (
+        listed[0] and ndimage.binary_dilation(label, iterations=3)[found["row"], found["col"]][listed].all()
+    )
+    assert len(found) > 3 and found["fit"].max() < 0.8 and found["rate"].notna().equals(listed)
+    assert "solar zenith of 57." in ecflow.detect(scene, gas).attrs["notes"]
 
 
 def test_chunks_and_tiles_change_nothing(result, monkeypatch):

@@ -50,6 +50,20 @@ def test_the_angles_come_from_the_options_then_the_scene_and_else_a_note_says_so
         )
 
 
+@pytest.mark.parametrize(
+    ("time", "note"),
+    [
+        # At 32.5° north and 105° west, the sun of the equinox is highest at 19:07 UTC.
+        ("2024-03-20T19:07:00Z", "solar zenith of 32.3°"),
+        ("2024-03-20T10:00:00Z", "angle is unknown"),
+        ("2024-06-20", "angle is unknown"),
+    ],
+)
+def test_the_sun_is_computed_from_the_time_and_place(tmp_path, time, note):
+    header = write_envi(tmp_path / "scene", radiance(np.zeros((9, 9))), f"acquisition time = {time}\n")
+    assert note in ecflow.detect(header, methane(tmp_path)).attrs["notes"]
+
+
 def test_a_plain_spectrum_is_scaled_only_when_asked(tmp_path):
     np.savetxt(tmp_path / "ch4.txt", np.c_[NM, -1e-5 * (1.1 + np.cos(NM))])
     scene, gas = radiance(np.zeros((9, 9))), ecflow.gas_target(tmp_path / "ch4.txt")
@@ -129,6 +143,15 @@ def test_units_of_radiance(units, factor):
     scene = Scene.of(radiance(np.zeros((2, 2))).assign_attrs(units=units))
     flare = GasMasks.of(scene, np.ones(len(NM), bool), None, 0).flare
     assert (flare and flare[1]) == (factor and 1.5 / factor)
+
+
+def test_the_stripes_of_a_detector_do_not_show_on_dark_ground(tmp_path):
+    scene = radiance(np.zeros((200, 40)), noise=5e-5)
+    scene *= np.random.default_rng(1).normal(1, 0.003, scene.shape[1:]).astype("f4")
+    scene[:20] *= 0.3
+    result = ecflow.detect(scene, methane(tmp_path), background="pooled", albedo=True)
+    dark = result["alpha"].values[0, 0, :20]
+    assert dark.mean(axis=0).std() < dark.std(axis=0).mean() / 2
 
 
 def test_refits_leave_noise_as_it_is(tmp_path):

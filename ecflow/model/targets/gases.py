@@ -13,7 +13,7 @@ from ecflow.model.targets import absorption
 from ecflow.model.targets.absorption import Saturation
 from ecflow.model.targets.base import Targets, some, unique_names
 from ecflow.model.targets.matching import by_position
-from ecflow.model.targets.resampling import gaussian_responses
+from ecflow.model.targets.resampling import band_widths, gaussian_responses
 
 Ranges = list[tuple[float, float]]
 
@@ -267,6 +267,20 @@ def _dropped_ranges(gas: xr.DataArray, bands: Bands, used: np.ndarray) -> str:
     return _spelled([(a, b) for a, b in _ranges(chosen) if not ((centres >= a) & (centres <= b)).any()])
 
 
+def _widths(bands: Bands, gas: xr.DataArray) -> np.ndarray | None:
+    """Bands that state none are no wider than the closer ones are apart, for they may be a few out of many."""
+    if bands.fwhm is not None or bands.wavelengths is None:
+        return bands.fwhm
+    centres = bands.wavelengths
+    lines = gas["wavelength"].values
+    steps = np.diff(np.unique(centres[(centres >= lines.min()) & (centres <= lines.max())]))
+    return (
+        np.minimum(band_widths(centres, None), np.quantile(steps, 0.2, method="lower"))
+        if steps.size
+        else None
+    )
+
+
 def _absorption(gas: xr.DataArray, bands: Bands) -> tuple[np.ndarray, Saturation | None]:
     centres, saturation = bands.wavelengths, None
     if "concentration" not in gas.dims:
@@ -276,7 +290,7 @@ def _absorption(gas: xr.DataArray, bands: Bands) -> tuple[np.ndarray, Saturation
         source, kappa = gas["wavelength"].values, gas.values.astype(float)
         if source.shape != centres.shape or not np.abs(source - centres).max() < SAME_BAND:
             known = np.isfinite(kappa)
-            kappa = gaussian_responses(source[known], centres, bands.fwhm) @ kappa[known]
+            kappa = gaussian_responses(source[known], centres, _widths(bands, gas)) @ kappa[known]
     elif centres is None:
         raise EcflowError(
             "A radiance table is convolved to the scene's bands, so the scene needs wavelengths."
@@ -285,7 +299,7 @@ def _absorption(gas: xr.DataArray, bands: Bands) -> tuple[np.ndarray, Saturation
         # A sensor averages radiance and not its logarithm, so convolve first.
         source, levels = gas["wavelength"].values, gas["concentration"].values
         table = gas.transpose("concentration", "band").values
-        responses = gaussian_responses(source, centres, bands.fwhm)
+        responses = gaussian_responses(source, centres, _widths(bands, gas))
         with np.errstate(divide="ignore", invalid="ignore"):
             centred = levels - levels.mean()
             kappa = np.log(responses @ table.T) @ centred / (centred @ centred)

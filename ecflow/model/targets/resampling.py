@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_SIGMAS_PER_FWHM = 2 * np.sqrt(2 * np.log(2))
+SIGMAS_PER_FWHM = 2 * np.sqrt(2 * np.log(2))
 _REACH = 6  # standard deviations
 _GAP_FACTOR = 4  # a step this much longer than those around it is a gap
 
@@ -90,7 +90,7 @@ def gaps_in(grid: np.ndarray, missing: np.ndarray) -> np.ndarray:
 
 def _fill_response(row: np.ndarray, offsets: np.ndarray, gaps: np.ndarray, width: float) -> bool:
     """Write one band's weights, given the samples' offsets from its centre. False if it is not covered."""
-    sigma, slack = width / _SIGMAS_PER_FWHM, 1e-3 * width
+    sigma, slack = width / SIGMAS_PER_FWHM, 1e-3 * width
     first, last = np.searchsorted(offsets, [-_REACH * sigma, _REACH * sigma])
     steps = np.arange(max(first - 1, 0), min(last, offsets.size - 1))
     steps = steps[~gaps[steps] | (offsets[steps + 1] - offsets[steps] <= width)]

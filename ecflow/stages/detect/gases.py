@@ -13,6 +13,7 @@ from ecflow.detectors.base import Detector
 from ecflow.detectors.choice import match_request
 from ecflow.errors import note_and_warn
 from ecflow.model.scene import Scene
+from ecflow.model.sun import computed_zenith
 from ecflow.model.targets import Gases, Library, gases
 from ecflow.model.targets.absorption import USUAL_AIR_MASS, air_mass_of
 from ecflow.stages.detect.options import ZENITH, DetectOptions
@@ -164,7 +165,8 @@ class Sunlight:
         for name, given in (("solar_zenith", options.solar_zenith), ("view_zenith", options.view_zenith)):
             own = scene.frame.attrs.get(name) if given is None else None
             angles.append(given if own is None else ZENITH.check(f"The scene's {name}", own))
-        return cls(angles[0], angles[1], options.solar_zenith is not None or options.view_zenith is not None)
+        solar = computed_zenith(scene) if angles[0] is None else angles[0]
+        return cls(solar, angles[1], options.solar_zenith is not None or options.view_zenith is not None)
 
     def applied(self, given: Library) -> tuple[Library, list[str]]:
         """The gases along this path, and notes on what was assumed."""

@@ -99,7 +99,9 @@ class DetectOptions(Options):
         "How many times to find a gas's plume and estimate the background again without it.",
     )
     solar_zenith: float | None = option(
-        None, ZENITH, "The sun's angle from the vertical in degrees, for a gas. By default the scene's own."
+        None,
+        ZENITH,
+        "The sun's angle from the vertical in degrees. By default the scene's own, or from its time and place.",
     )
     view_zenith: float | None = option(
         None,

@@ -22,7 +22,7 @@ from ecflow.storage.locations import StorageOptions
 from ecflow.storage.objects import read_objects
 
 # Raise it with any change that moves the list, so that workflows find their plumes again.
-PLUMES_VERSION = 1
+PLUMES_VERSION = 2
 
 
 @PlumeOptions.document
@@ -55,8 +55,9 @@ def find_plumes(
     Returns:
         A GeoDataFrame with a row for each plume: `id, target`, the source's `row, col, x, y, lon, lat`, `pixels`,
         `peak` (ppm·m), `mass` and `mass_error` (kg), `length` (m), `rate` and `rate_error` (kg/h), `fit`,
-        `significance` and `geometry`, and with `rejected` also `reason`. Errors are one standard deviation. What needs
-        a wind or a pixel's size is NaN without it.
+        `significance`, `source_guessed` and `geometry`, and with `rejected` also `reason`. Errors are one standard
+        deviation. What needs a wind or a pixel's size is NaN without it. ``attrs["smallest_rates"]`` gives the rate in
+        kg/h from which each gas's plumes would be listed.
 
     Example:
         >>> nm = np.arange(2130.0, 2480, 10)
@@ -68,7 +69,7 @@ def find_plumes(
         >>> result = ecflow.detect(scene, ecflow.gas_target("ch4.txt"), refits=1)
         >>> plumes = ecflow.find_plumes(result, scene=scene, wind_speed=3, wind_direction=0, pixel_size=60)
         >>> plumes[["row", "col"]].values.tolist(), plumes.rate.round(-2).tolist()
-        ([[30, 50]], [1400.0])
+        ([[30, 50]], [1500.0])
     """
     options = PlumeOptions.of(locals(), "result", "scene", "storage_options")
     return plumes_of(result, scene, options, storage_options).table(rejected)
@@ -120,10 +121,10 @@ def plumes_in(result: Result, scene: Scene | None, options: PlumeOptions, key: s
     """For a scene that is known to be the result's. The ids are made from `key`."""
     with tempfile.TemporaryDirectory(prefix="ecflow-") as folder:
         staged, result = staged_maps(result.select(target=options.target), Path(folder))
-        maps = dict(zip(result.targets, staged, strict=True))
-        plumes = [
-            plume for gas, own in maps.items() for plume in Tracer(result, gas, own, options).plumes(scene)
-        ]
+        tracers = {
+            gas: Tracer(result, gas, maps, options) for gas, maps in zip(result.targets, staged, strict=True)
+        }
+        plumes = [plume for tracer in tracers.values() for plume in tracer.plumes(scene)]
         plumes.sort(key=lambda plume: (bool(plume.reason), -plume.region.significance))
-        objects = plume_objects(result, plumes, maps, options, key)
+        objects = plume_objects(tracers, plumes, result, key)
     return objects if scene is None else with_pictures(objects, scene, None)

@@ -19,6 +19,10 @@ _BASELINE = 8  # pixels to each side, which evens out the terrain in a swath's p
 WEDGE_PIXELS, WEDGE_SLOPE = 2.5, 0.15
 # In pixels, from a vent to a landfill.
 SOURCE_WIDTHS = (0.7, 2.0, 5.0)
+# A source is sought among so many pixels, by the gas within this many pixels of them.
+MOST_CANDIDATES, JET_REACH = 300, 50
+# A cross-section of so many standard errors shows where the plume starts.
+SHARP_STEP = 2.5
 # Gas is added up wherever it stands this many standard errors out, in the wedge or not.
 PLAIN_SIGMAS = 4.0
 # The far end of a plume has thinned into the noise, so the flux comes from this share of its length.
@@ -71,6 +75,8 @@ class Amount:
 @dataclass(frozen=True)
 class Flux:
     source: tuple[int, int]
+    source_width: float  # a standard deviation
+    is_source_guessed: bool
     heading: np.ndarray  # a unit vector, east and north
     length: float
     total: Amount
@@ -81,13 +87,13 @@ class Flux:
 def heading_of(
     gas: Enhancement, region: np.ndarray, places: np.ndarray, wind: np.ndarray | None
 ) -> np.ndarray:
-    """Along the region where it is long, and else with the wind. Without one, away from its densest end."""
+    """Along the region where it is long, and else with the wind. That is taken to blow from the densest place."""
     points = places[region] - places[region].mean(axis=0)
     spreads, axes = np.linalg.eigh(points.T @ points)
     axis = axes[:, 1]
     if wind is None:
-        density = np.maximum(ndimage.gaussian_filter(gas.filled, 1)[region], 0)
-        return -axis if density**3 @ points @ axis > 0 else axis
+        densest = points[np.argmax(gas.mean_within(1)[region])]
+        wind = -densest / np.linalg.norm(densest) if densest.any() else axis
     return axis * np.sign(axis @ wind) if spreads[1] > 4 * spreads[0] and abs(axis @ wind) > 0.5 else wind
 
 
@@ -96,22 +102,23 @@ def measure(
 ) -> Flux:
     """`others` marks all other regions, `places` holds each pixel's east and north, and `wind` is where it goes."""
     heading = heading_of(gas, region, places, wind)
-    source = _source(gas, region, places, heading)
+    source, source_width, is_faint = _source(gas, region, places, heading)
     offsets = places - places[source]
     distance = np.linalg.norm(offsets, axis=-1)
     length = float(distance[region].max()) + 0.5
     near_length = max(NEAR_SHARE * length, min(length, SHORTEST_NEAR))
     near = region & (distance < near_length)
-    centre = np.maximum(gas.filled[near], 0) @ offsets[near]
+    centre = np.maximum(gas.mean_within(1)[near], 0) ** 2 @ offsets[near]
     heading = centre / np.linalg.norm(centre) if centre @ heading > 0 else heading
     along, across = offsets @ heading, offsets @ [heading[1], -heading[0]]
 
-    width = 2 * across[near].std() if near.any() else 0.0
+    width = 2.5 * source_width
     scores = ndimage.gaussian_filter(gas.values * np.sqrt(gas.weights), 1) * 2 * np.sqrt(np.pi)
     plain = ndimage.binary_dilation(region & (scores > PLAIN_SIGMAS), iterations=2)
     wedge = (np.abs(across) < np.maximum(WEDGE_PIXELS + WEDGE_SLOPE * along, width)) & (along < length)
     # A wide source reaches as far upwind as it does to the sides.
-    wedge &= along > -max(WEDGE_PIXELS, width * (near & (np.abs(along) < 1)).sum() / (4 * width + 1))
+    downwind = along > -max(WEDGE_PIXELS, width)
+    wedge &= downwind
     wedge = (wedge | plain) & ~others
     clear = gas.valid & ~ndimage.binary_dilation(region | others | wedge, iterations=2)
 
@@ -119,38 +126,57 @@ def measure(
     in_wedge = np.bincount(section[wedge], minlength=section.max() + 1)
     seen = np.bincount(section[wedge & gas.valid], minlength=len(in_wedge)) >= SEEN_SHARE * in_wedge
     seen &= (in_wedge > 0) & (np.arange(len(seen)) < near_length)
-    summed, span = _amount(gas, wedge & seen[section], clear), seen.sum() - seen[0] / 2
+    summed, span = _amount(gas, wedge & downwind & seen[section], clear), seen.sum() - seen[0] / 2
     per_length = Amount(summed.value / span, summed.error / span) if span > 0 else Amount(np.nan, np.nan)
-    return Flux(source, heading, length, _amount(gas, wedge, clear), per_length, span)
+    # A plume may come from beyond the scene, or from under a mask.
+    upwind = (distance < 2 * WEDGE_PIXELS) & (along < -np.abs(across))
+    is_hidden = gas.valid[upwind].mean() < SEEN_SHARE
+    is_guessed = bool(wind is None or is_faint or is_hidden)
+    return Flux(
+        source, source_width, is_guessed, heading, length, _amount(gas, wedge, clear), per_length, span
+    )
 
 
-def _source(gas: Enhancement, region: np.ndarray, places: np.ndarray, heading: np.ndarray) -> tuple[int, int]:
-    """Where the gas in a cross-section steps up to half of its usual amount, at the pixel that best starts a jet."""
+def _source(
+    gas: Enhancement, region: np.ndarray, places: np.ndarray, heading: np.ndarray
+) -> tuple[tuple[int, int], float, bool]:
+    """The pixel that best starts a jet, near where the gas steps up to half of its usual amount.
+
+    Also the jet's width, and whether the plume is so faint that noise blurs the step. A long jet decides then.
+    """
     corridor = ndimage.binary_dilation(region, iterations=2) & gas.valid
     along, across = places[corridor] @ heading, places[corridor] @ [heading[1], -heading[0]]
     section = np.rint(along - along.min()).astype(int)
     amounts = np.bincount(section, gas.filled[corridor])
     usual = amounts[: max(int(NEAR_SHARE * len(amounts)), 1)].mean()
     step = np.argmin(np.cumsum(amounts - usual / 2) - (amounts - usual / 2))
-    gaps = np.abs(section - step) + np.where(region[corridor], 0, len(amounts))
-    candidates, close = np.flatnonzero(gaps <= max(gaps.min(), 1)), np.abs(section - step) <= 24
-    x, y = along[close] - along[candidates, None], across[close] - across[candidates, None]
-    values, weights = gas.values[corridor][close], gas.weights[corridor][close]
-    scores = np.full(len(candidates), -np.inf)
+    noise = gas.noise_scale(gas.valid) * np.sqrt(len(section) / len(amounts) / gas.usual_weight)
+    is_faint = usual < SHARP_STEP * noise
+    from_step = np.abs(section - step)
+    gaps = from_step + np.where(region[corridor], 0, len(amounts))
+    candidates = np.flatnonzero(gaps <= max(gaps.min(), JET_REACH / 2 if is_faint else 1))
+    densest = np.argsort(-gas.mean_within(1)[corridor][candidates], kind="stable")
+    candidates = candidates[densest[:MOST_CANDIDATES]]
+    close = from_step <= JET_REACH
+    x = along[close] - along[candidates, None]
+    y = across[close] - across[candidates, None]
+    values = gas.values[corridor][close]
+    weights = gas.weights[corridor][close]
+    scores = []
     for width in SOURCE_WIDTHS:
-        spread, reach = width + WEDGE_SLOPE * np.maximum(x, 0), 5 + 2 * width
+        spread = width + WEDGE_SLOPE * np.maximum(x, 0)
+        reach = JET_REACH if is_faint else 5 + 2 * width
         jets = (x > -0.5) * np.exp(-0.5 * (y / spread) ** 2 - np.maximum(x, 0) / reach) / spread
-        scores = np.maximum(
-            scores, jets @ (values * weights) / np.sqrt(np.maximum(jets**2 @ weights, 1e-300))
-        )
-    # Along an even plume every pixel starts as good a jet, and the step decides.
-    scores *= 1 - 0.1 * np.abs(section[candidates] - step)
-    row, column = np.argwhere(corridor)[candidates[np.argmax(scores)]]
-    return int(row), int(column)
+        scores.append(jets @ (values * weights) / np.sqrt(np.maximum(jets**2 @ weights, 1e-300)))
+    # Along a plain and even plume every pixel starts as good a jet, and the step decides.
+    ranked = np.array(scores) * (1 if is_faint else 1 - 0.1 * from_step[candidates])
+    kind, best = np.unravel_index(np.argmax(ranked), ranked.shape)
+    row, column = np.argwhere(corridor)[candidates[best]]
+    return (int(row), int(column)), SOURCE_WIDTHS[kind], bool(is_faint)
 
 
 def _amount(gas: Enhancement, area: np.ndarray, clear: np.ndarray) -> Amount:
-    """Its error is the spread of the same sum over places without gas, and no less than the pixels' noise."""
+    """Beyond the same sum over places without gas. Its error is their spread, and no less than the pixels' noise."""
     if not area.any():
         return Amount(np.nan, np.nan)
     (box,) = ndimage.find_objects(area.astype(int))
@@ -158,9 +184,11 @@ def _amount(gas: Enhancement, area: np.ndarray, clear: np.ndarray) -> Amount:
     sums, counts = (_sums_under(shape, part) for part in (gas.filled * clear, clear * 1.0))
     usable = counts > SEEN_SHARE * size
     error = np.sqrt((1 / np.maximum(gas.weights[area], gas.usual_weight / 10)).sum())
+    level = 0.0
     if usable.sum() >= FEWEST_PLACES * size:
+        level = np.median(sums[usable] * size / counts[usable])
         error = max(error, robust_spread(sums[usable] * np.sqrt(size / counts[usable])))
-    return Amount(float(gas.filled[area].sum()), float(error))
+    return Amount(float(gas.filled[area].sum() - level), float(error))
 
 
 def _sums_under(shape: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -50,12 +50,18 @@ class Enhancement:
     @cached_property
     def filled(self) -> np.ndarray:
         """Values to add up: those of dark, odd or missing pixels come from around them."""
+        own = np.minimum(self.weights / self.usual_weight / POOR_WEIGHT, 1)
+        return own * self.values + (1 - own) * self.mean_within(FILL_PIXELS)
+
+    def noise_scale(self, used: np.ndarray) -> float:
+        """How the scatter of these pixels compares with their stated errors."""
+        return (robust_spread((self.values * np.sqrt(self.weights))[used]) if used.any() else 0.0) or 1.0
+
+    def mean_within(self, sigma: float) -> np.ndarray:
+        """Weighted, under a Gaussian. Far from any value it fades to 0."""
         weights = self.weights / self.usual_weight
-        total, weight = (
-            ndimage.gaussian_filter(part, FILL_PIXELS) for part in (self.values * weights, weights)
-        )
-        own = np.minimum(weights / POOR_WEIGHT, 1)
-        return own * self.values + (1 - own) * total / np.maximum(weight, POOR_WEIGHT**2)
+        total = ndimage.gaussian_filter(self.values * weights, sigma)
+        return total / np.maximum(ndimage.gaussian_filter(weights, sigma), POOR_WEIGHT**2)
 
 
 def misfit_of(amf: np.ndarray, ec_amf: np.ndarray, nu: np.ndarray | float) -> np.ndarray:

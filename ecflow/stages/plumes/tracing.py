@@ -3,103 +3,34 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
-from ecflow.backgrounds.whitening import Whitener, loaded
 from ecflow.graph.sampling import read_windows
-from ecflow.model.bands import Bands
 from ecflow.model.result import Result
 from ecflow.model.scene import Scene
-from ecflow.model.targets.absorption import absorbing_bands
 from ecflow.stages.plumes.flux import Flux, GroundScale, ground_at, measure
-from ecflow.stages.plumes.maps import Box, Enhancement, GasMaps, clipped
+from ecflow.stages.plumes.maps import Box, GasMaps, clipped
 from ecflow.stages.plumes.options import PlumeOptions
-from ecflow.stages.plumes.regions import Region, find_regions, groups, mask_of
-
-RING_PIXELS = 5
+from ecflow.stages.plumes.regions import FAINT, Region, diffuse_spread, find_regions, groups, mask_of
+from ecflow.stages.plumes.spectrum import GasSignature, SpectralFit
 
 # In pixels: the map around a region that shows its clutter, and the scene around its peak that gives its spectrum.
 MARGIN, FIT_REACH = 64, 32
 FITS_AT_ONCE = 16
 # A piece of a plume lies in a cone from its source, which is this wide there and opens at this slope.
 CONE_PIXELS, CONE_SLOPE = 3.0, 0.25
-LEAST_GAP = 15
-# Under this significance a region is faint. Clutter gets that far more often, so the fit must be better.
-FAINT = 7.0
+# A gap may be this many pixels long, and before a faint piece this share of the plume's length.
+LEAST_GAP, GAP_SHARE = 15, 0.25
+# Clutter gets under this significance far more often, so there the fit must be better.
+BEYOND_DOUBT = 7.0
 # Across a longer gap, a piece is faint or well under its plume's significance. Else it is a source of its own.
 PIECE_SHARE = 0.7
 # So is a piece that carries this many times the plume's gas, beyond their errors.
 MOST_GROWTH = 2.0
-
-
-@dataclass(frozen=True)
-class SpectralFit:
-    """`seen` is a region's spectrum over that of its surroundings, and `modelled` is the gas's share of it."""
-
-    fit: float
-    bands: np.ndarray  # indices into the scene's
-    wavelengths: np.ndarray | None
-    seen: np.ndarray
-    modelled: np.ndarray
-
-
-@dataclass(frozen=True)
-class GasSignature:
-    """A gas in the bands where it absorbs, with the scene's covariance there."""
-
-    bands: np.ndarray  # indices into the scene's
-    wavelengths: np.ndarray | None
-    absorption: np.ndarray
-    whitener: Whitener
-
-    @classmethod
-    def of(cls, result: Result, target: str) -> "GasSignature":
-        dataset, wavelengths = result.dataset, Bands.of(result.dataset).wavelengths
-        absorption = (
-            dataset["target_spectrum"].sel(target=target).where(dataset["band_used"].astype(bool)).values
-        )
-        bands = np.flatnonzero(absorbing_bands(wavelengths, absorption))
-        covariance = loaded(
-            dataset["covariance"].values[np.ix_(bands, bands)], result.settings.get("loading") or 0
-        )
-        return cls(
-            bands,
-            None if wavelengths is None else wavelengths[bands],
-            absorption[bands],
-            Whitener.of(covariance),
-        )
-
-    def fit(
-        self, cube: np.ndarray, gas: Enhancement, region: np.ndarray, clear: np.ndarray
-    ) -> SpectralFit | None:
-        """The share of the whitened difference, beyond its noise, that lies along the gas. None without a ring."""
-        cube = cube[..., self.bands]
-        known = gas.valid & np.isfinite(cube).all(axis=-1)
-        ring = ndimage.binary_dilation(region, iterations=RING_PIXELS) & clear & known
-        # The stronger half of the region carries the evidence.
-        strength = ndimage.gaussian_filter(gas.filled, 1) * (region & known)
-        evidence = strength * np.sqrt(gas.weights)
-        core = evidence > max(evidence.max() / 2, 0)
-        if not ring.any() or not core.any():
-            return None
-        weights = (strength * gas.weights)[core]
-        weights /= weights.sum()
-        inside, outside = weights @ cube[core], cube[ring].mean(axis=0, dtype=float)
-        outside *= (inside @ outside) / (outside @ outside)
-        # Brightness was just matched, so the gas's signature loses its own share of brightness too.
-        target = inside * self.absorption
-        target -= outside * (target @ outside) / (outside @ outside)
-        difference, direction = self.whitener(np.stack([inside - outside, target]))
-        amount = max(difference @ direction / (direction @ direction), 0)
-        explained = amount**2 * (direction @ direction)
-        noise = self.whitener.rank * (weights @ weights + 1 / ring.sum())
-        fit = explained / max(difference @ difference - noise, explained) if explained else 0.0
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return SpectralFit(
-                float(fit), self.bands, self.wavelengths, inside / outside, 1 + amount * target / outside
-            )
+# A plume gains a standard deviation from this many spreads of the smoothed map in each pixel of its length.
+SPREADS_A_SIGMA = 15.0
 
 
 @dataclass(frozen=True)
@@ -122,7 +53,7 @@ class Tracer:
     options: PlumeOptions
 
     def plumes(self, scene: Scene | None) -> list[Plume]:
-        regions = find_regions(self.maps, self.options.significance)
+        regions = find_regions(self.maps, self.options.significance, self._downwind())
         if not regions:
             return []
         peaks = np.array([region.pixels[0] for region in regions])
@@ -143,29 +74,62 @@ class Tracer:
             plumes.append(joined)
         return plumes + [piece for piece in found if piece.reason]
 
+    @cached_property
+    def wind(self) -> np.ndarray | None:
+        """Where it goes: a unit vector, east and north."""
+        if self.options.wind_direction is None:
+            return None
+        angle = math.radians(self.options.wind_direction)
+        return -np.array([math.sin(angle), math.cos(angle)])
+
+    @cached_property
+    def ground(self) -> GroundScale:
+        """In the middle of the scene."""
+        return ground_at(self.result.dataset, np.array([self.maps.shape]) // 2, self.options.pixel_size)[0]
+
+    @property
+    def faintest(self) -> float:
+        """The gas along each pixel of a plume, in ppm·m times pixels, from which nine in ten are listed."""
+        doubt = math.sqrt(self.options.min_fit / self.signature.best_fit)
+        needed = max(self.options.significance, doubt * BEYOND_DOUBT)
+        return SPREADS_A_SIGMA * needed * diffuse_spread(self.maps)
+
+    @cached_property
+    def signature(self) -> GasSignature:
+        return GasSignature.of(self.result, self.target)
+
+    def _downwind(self) -> float | None:
+        if self.wind is None:
+            return None
+        down, right = np.linalg.solve(self.ground.steps, self.wind)
+        return math.atan2(right, down)
+
     def _spectra(
         self, scene: Scene, regions: list[Region], taken: np.ndarray
     ) -> Iterator[SpectralFit | None]:
-        signature = GasSignature.of(self.result, self.target)
         for start in range(0, len(regions), FITS_AT_ONCE):
             some = regions[start : start + FITS_AT_ONCE]
             boxes: list[Box] = [
                 clipped(Region(region.pixels[:1], 0).box(FIT_REACH), scene.shape)[0] for region in some
             ]
             for region, box, cube in zip(some, boxes, read_windows(scene.cube, boxes), strict=True):
-                yield signature.fit(cube, self.maps.read(box), region.mask(box), ~mask_of(taken, box))
+                yield self.signature.fit(cube, self.maps.read(box), region.mask(box), ~mask_of(taken, box))
 
     def _measured(
         self, region: Region, spectrum: SpectralFit | None, ground: GroundScale, taken: np.ndarray
     ) -> Plume:
-        box, direction = region.box(MARGIN), self.options.wind_direction
-        gas, mask = self.maps.read(box), region.mask(box)
-        wind = None if direction is None else -np.array([f(np.radians(direction)) for f in (np.sin, np.cos)])
-        flux = measure(gas, mask, mask_of(taken, box) & ~mask, ground.offsets(*np.indices(mask.shape)), wind)
+        box = region.box(MARGIN)
+        gas = self.maps.read(box)
+        mask = region.mask(box)
+        places = ground.offsets(*np.indices(mask.shape))
+        flux = measure(gas, mask, mask_of(taken, box) & ~mask, places, self.wind)
         source = box[0].start + flux.source[0], box[1].start + flux.source[1]
-        needed = min(self.options.min_fit * max(FAINT / region.significance, 1) ** 2, 1)
-        poor = spectrum is not None and spectrum.fit < needed
-        reason = "its spectrum does not fit the gas" if poor else ""
+        needed = self.options.min_fit * max(BEYOND_DOUBT / region.significance, 1) ** 2
+        reason = ""
+        if spectrum is not None and spectrum.fit < needed:
+            reason = "its spectrum does not fit the gas"
+        elif flux.total.value <= 0 or flux.per_length.value <= 0:
+            reason = "it holds no gas"
         return Plume(self.target, region, spectrum, ground, flux, source, gas.filled[mask].max(), reason)
 
 
@@ -178,7 +142,7 @@ def _continues(plume: Plume, piece: Plume) -> bool:
     along, across = offsets @ [east, north], offsets @ [north, -east]
     in_cone = along.min() > 0 and abs(across.mean()) < CONE_PIXELS + CONE_SLOPE * along.mean()
     faint = piece.region.significance < max(FAINT, PIECE_SHARE * plume.region.significance)
-    widest_gap = max(length, np.ptp(along), LEAST_GAP) if faint else LEAST_GAP
+    widest_gap = max(GAP_SHARE * length, LEAST_GAP) if faint else LEAST_GAP
     ours, theirs = plume.flux.per_length, piece.flux.per_length
     grows = theirs.value - theirs.error > MOST_GROWTH * (ours.value + ours.error)
     return bool(in_cone and along.min() - length < widest_gap and not grows)

@@ -80,9 +80,8 @@ def listed_objects(status: Status) -> pd.DataFrame:
     assert table is not None
     if not status.objects:
         first = status.table().query("state == @DONE")["scene"].iloc[0]
-        table.attrs = {
-            "smallest_fractions": read_facts(status.output.rows(first, OBJECTS)).smallest_fractions
-        }
+        facts = read_facts(status.output.rows(first, OBJECTS))
+        table.attrs = {"smallest_fractions": facts.smallest_fractions, "smallest_rates": facts.smallest_rates}
     return table
 
 
