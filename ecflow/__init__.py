@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ecflow.readers.gas import gas_target
     from ecflow.readers.stores import open_scores, open_statistics
     from ecflow.report import write_report
+    from ecflow.stages.atmosphere import reflectance
     from ecflow.stages.calibration import empirical_line
     from ecflow.stages.detect.api import detect, local_statistics, statistics
     from ecflow.stages.evaluate.api import evaluate
@@ -46,6 +47,7 @@ _HOMES = {
     "stages.evaluate.api": ["evaluate"],
     "stages.find.api": ["find"],
     "stages.plumes.api": ["find_plumes"],
+    "stages.atmosphere": ["reflectance"],
     "stages.calibration": ["empirical_line"],
     "stages.resample": ["resample"],
     "stages.identify.api": ["identify"],

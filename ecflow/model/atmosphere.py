@@ -4,6 +4,8 @@ import numpy as np
 
 # In nm. Water vapour is opaque here.
 WATER_VAPOUR = ((1340, 1445), (1790, 1955))
+# A band with less than this share of its neighbours' light is mostly noise.
+_DIMMEST = 0.15
 # Oxygen, and water vapour twice: each dip with its two shoulders, and the depth that no ground shows.
 _DIPS = (
     ((757, 770), (740, 755), (772, 790), 0.12),
@@ -54,6 +56,12 @@ def shows_atmosphere(spectrum: np.ndarray, wavelengths: np.ndarray | None) -> bo
     return 2 * sum(found.values()) > len(found)
 
 
+def lacks_atmosphere(spectrum: np.ndarray, wavelengths: np.ndarray) -> bool:
+    """Whether a spectrum covers some of those dips, and has not a trace of them."""
+    found = _dips(spectrum, wavelengths, _FAINTEST_DIP)
+    return bool(found) and not any(found.values())
+
+
 def may_show_atmosphere(spectrum: np.ndarray) -> bool:
     """Whether a spectrum of many bands has a narrow dip anywhere. It needs no wavelengths."""
     if len(spectrum) < 50:
@@ -88,6 +96,18 @@ def in_water_vapour(wavelengths: np.ndarray, margin: float = 0) -> np.ndarray:
     return np.any(
         [(wavelengths >= a - margin) & (wavelengths <= b + margin) for a, b in WATER_VAPOUR], axis=0
     )
+
+
+def ruined_bands(light: np.ndarray, wavelengths: np.ndarray | None) -> np.ndarray:
+    """From what white ground gives in each band, in any units: the bands to which the air lets little through."""
+    from scipy.ndimage import maximum_filter1d
+
+    light = np.nan_to_num(light)
+    if not (may_show_atmosphere(light) if wavelengths is None else shows_atmosphere(light, wavelengths)):
+        return np.zeros(len(light), bool)
+    # A seventh of the usual range is wider than any window of water vapour.
+    is_dim = light < _DIMMEST * maximum_filter1d(light, len(light) // 7 + 1)
+    return is_dim if wavelengths is None else is_dim | in_water_vapour(wavelengths)
 
 
 def noisy_water_bands(pixels: np.ndarray, wavelengths: np.ndarray) -> np.ndarray:

@@ -171,6 +171,8 @@ class Objects:
         table.attrs = {_LINK: _Shared({"scene": self.facts.scene}, self)}
         if self.facts.smallest_fractions is not None:
             table.attrs["smallest_fractions"] = _Shared(self.facts.smallest_fractions)
+        if self.facts.notes:
+            table.attrs["notes"] = self.facts.notes
         if self.facts.smallest_rates is not None:
             table.attrs["smallest_rates"] = self.facts.smallest_rates
         if self.facts.mismatch:

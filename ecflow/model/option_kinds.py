@@ -15,6 +15,7 @@ import xarray as xr
 
 from ecflow.errors import EcflowError
 from ecflow.model.bands import BandRanges, parse_band_ranges
+from ecflow.model.cube import MAX_ZENITH
 
 Json: TypeAlias = "bool | int | float | str | Sequence[Json] | Mapping[str, Json] | None"
 
@@ -360,3 +361,6 @@ class _AnyCaseConstants(ast.NodeTransformer):
     def visit_Name(self, node: ast.Name) -> ast.AST:
         word = node.id.lower()
         return ast.Constant(word == "true") if word in ("true", "false") else node
+
+
+ZENITH = Number(f"be in degrees from the vertical, from 0 to {MAX_ZENITH}", ge=0, le=MAX_ZENITH)

@@ -39,6 +39,7 @@ class Scene:
     cube: da.Array
     frame: xr.Dataset  # the coordinates and attributes, without the cube
     cube_attrs: Mapping[Hashable, object] = field(default_factory=dict)
+    measured: da.Array | None = None  # the cube before it was turned into reflectance
 
     @classmethod
     def of(cls, scene: "Scene | SceneLike") -> "Scene":
@@ -91,6 +92,10 @@ class Scene:
     def shape(self) -> tuple[int, int]:
         return self.cube.shape[:2]
 
+    @property
+    def as_measured(self) -> da.Array:
+        return self.cube if self.measured is None else self.measured
+
     @cached_property
     def bands(self) -> Bands:
         return Bands.of(self.frame, count=self.cube.shape[2])
@@ -107,7 +112,8 @@ class Scene:
     def cropped(self, rows: slice | np.ndarray, columns: slice | np.ndarray) -> "Scene":
         """The part at these positions, each a slice or an array of indices."""
         frame = self.frame.isel(y=rows, x=columns, missing_dims="ignore")
-        return Scene(self.cube[rows][:, columns], frame, self.cube_attrs)
+        measured = None if self.measured is None else self.measured[rows][:, columns]
+        return Scene(self.cube[rows][:, columns], frame, self.cube_attrs, measured)
 
     def with_bands(self, given: SceneOptions) -> "Scene":
         """With the wavelengths and widths that a user gives."""

@@ -66,6 +66,13 @@ _QUANTITIES = {
     "reflectance": re.compile(r"reflectanc|reflectivit|(?<![a-z])(refl|rfl)(?![a-z])"),
     "emissivity": re.compile(r"emissivit"),
 }
+_RADIANCE_UNITS = {
+    frozenset(("uw", "cm2", "nm", "sr")): 1.0,
+    frozenset(("mw", "cm2", "um", "sr")): 1.0,
+    frozenset(("mw", "m2", "nm", "sr")): 0.1,
+    frozenset(("w", "m2", "um", "sr")): 0.1,
+    frozenset(("w", "m2", "nm", "sr")): 100.0,
+}
 # No optical instrument has bands between these, in nm or in µm, so values show their own unit.
 _LONGEST_IN_MICROMETRES = 100
 
@@ -204,6 +211,26 @@ def declared_quantity(*labels: object) -> str | None:
         if len(named) == 1:
             return named[0]
     return None
+
+
+def radiance_unit(stated: object) -> float | None:
+    """One of these units in µW/cm²/nm/sr; None if they are no units of radiance."""
+    text = str(stated).lower().replace("²", "2").replace("⁻", "").replace("¹", "")
+    for spelling, short in (
+        (r"micro(meter|metre|n)s?", "um"),
+        (r"[µμ]|micro", "u"),
+        (r"milli", "m"),
+        (r"nano", "n"),
+        (r"centi", "c"),
+        (r"watts?", "w"),
+        (r"met(er|re)s?", "m"),
+        (r"steradians?", "sr"),
+        (r"[ _]squared", "2"),
+        (r"\^?-?1(?!\d)|\bper\b", " "),
+        (r"(\^|\*\*)?-?2", "2 "),
+    ):
+        text = re.sub(spelling, short, text)
+    return _RADIANCE_UNITS.get(frozenset(re.findall(r"[a-z0-9]+", text)))
 
 
 def stated_scale(label: str) -> float | None:

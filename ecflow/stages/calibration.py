@@ -1,7 +1,9 @@
-"""A radiance scene as reflectance, by the empirical line. The line travels in the bands' coordinates.
+"""A radiance scene as reflectance, by a line in each band, which travels in the bands' coordinates.
 
 Unlike the other transforms it changes the scene alone, so it is applied as the scene is read, before any of them.
 """
+
+from dataclasses import replace
 
 import dask.array as da
 import numpy as np
@@ -11,6 +13,7 @@ from dask.tokenize import tokenize
 from ecflow.errors import EcflowError, warn
 from ecflow.graph.schedulers import computed
 from ecflow.graph.windows import source_of
+from ecflow.model.atmosphere import ruined_bands
 from ecflow.model.cube import Scaled
 from ecflow.model.scene import LayerLike, Scene, SceneLike
 from ecflow.model.targets import Library, Spectra
@@ -20,8 +23,16 @@ from ecflow.readers import as_scene, open_layer, open_targets
 from ecflow.readers.layer import region_mean
 from ecflow.stages.inputs import is_path
 from ecflow.storage.locations import PathOrUrl
+from ecflow.transforms.chain import ATMOSPHERE, EMPIRICAL_LINE
 
-GAIN, OFFSET = "empirical_line_gain", "empirical_line_offset"
+# The coordinates of each method's gain and offset.
+LINES = {
+    EMPIRICAL_LINE: ("empirical_line_gain", "empirical_line_offset"),
+    ATMOSPHERE: ("atmosphere_gain", "atmosphere_offset"),
+}
+# The coordinate with the relative error of the atmosphere's gain.
+ERROR = "reflectance_error"
+COORDINATES = {ERROR, *LINES[EMPIRICAL_LINE], *LINES[ATMOSPHERE]}
 MAX_REFERENCES = 100
 # In reflectance. References that differ by less give a band no slope.
 LEAST_CONTRAST = 0.01
@@ -42,7 +53,8 @@ def empirical_line(
         spectra: The reflectance of each region, in the order of their numbers: a path, or what `detect` takes.
 
     Returns:
-        The scene as `open_scene` gives it, in fractions. A band that the references cannot settle is marked bad.
+        The scene as `open_scene` gives it, in fractions. A band that the references cannot settle, or that the
+        atmosphere has ruined, is marked bad.
 
     Example:
         >>> radiance = 5 + 40 * np.random.default_rng(0).random((8, 8, 3))
@@ -57,7 +69,7 @@ def empirical_line(
 
 
 def calibrated(scene: Scene, regions: LayerLike, spectra: Spectra) -> Scene:
-    if GAIN in scene.frame.coords:
+    if LINES[EMPIRICAL_LINE][0] in scene.frame.coords:
         raise EcflowError("The scene has been through an empirical line already. Leave this one out.")
     references = Library.of(spectra)
     check_quantities(sources_of(references), "reflectance")
@@ -80,28 +92,36 @@ def calibrated(scene: Scene, regions: LayerLike, spectra: Spectra) -> Scene:
     gain, offset = _fit_line(measured, known.values / scale, names)
     if lost := (np.isnan(gain) & scene.bands.candidates()).sum():
         warn(f"The references do not cover or do not settle {lost} band(s), which are left out.")
-    return _with_line(scene, gain, offset)
+    gain[ruined_bands(1 / gain, scene.bands.wavelengths)] = np.nan
+    return with_line(scene, EMPIRICAL_LINE, gain, offset)
 
 
 def as_scored(scene: Scene, result: xr.Dataset) -> Scene:
-    """The scene through the result's empirical line, if it has one."""
-    if GAIN not in result.variables or GAIN in scene.frame.coords or result[GAIN].size != scene.bands.count:
-        return scene
-    return _with_line(scene, result[GAIN].values, result[OFFSET].values)
+    """The scene through the result's lines, if it has any."""
+    for method in (ATMOSPHERE, EMPIRICAL_LINE):
+        gain, offset = LINES[method]
+        if gain in result and gain not in scene.frame and result[gain].size == scene.bands.count:
+            scene = with_line(scene, method, result[gain].values, result[offset].values)
+    if ERROR in result and result[ERROR].size == scene.bands.count:
+        scene = replace(scene, frame=scene.frame.assign_coords({ERROR: ("band", result[ERROR].values)}))
+    return scene
 
 
-def _with_line(scene: Scene, gain: np.ndarray, offset: np.ndarray) -> Scene:
+def with_line(scene: Scene, method: str, gain: np.ndarray, offset: np.ndarray) -> Scene:
     if (source := source_of(scene.cube)) is None:
         cube = da.where(scene.cube.any(axis=2, keepdims=True), scene.cube * gain + offset, np.nan)
     else:
         name = f"reflectance-{tokenize(scene.cube.name, gain, offset)}"
         cube = Scaled(source, gain, offset).as_dask(scene.cube.chunks, name)
     good = np.isfinite(gain) & (True if scene.bands.good is None else scene.bands.good)
+    names = (*LINES[method], "good_band")
     frame = scene.frame.assign_coords(
-        {GAIN: ("band", gain), OFFSET: ("band", offset), "good_band": ("band", good)}
+        {n: ("band", v) for n, v in zip(names, (gain, offset, good), strict=True)}
     )
     frame.attrs = {key: value for key, value in frame.attrs.items() if key not in ("units", "divided_by")}
-    return Scene(cube, frame.assign_attrs(quantity="reflectance"), {"quantity": "reflectance"})
+    return Scene(
+        cube, frame.assign_attrs(quantity="reflectance"), {"quantity": "reflectance"}, scene.as_measured
+    )
 
 
 def _fit_line(measured: np.ndarray, known: np.ndarray, names: list[str]) -> tuple[np.ndarray, np.ndarray]:

@@ -92,7 +92,7 @@ def identity_of(scene: Scene) -> str:
     if source := source_of(scene.cube):
         values = [source.as_stored().read(rows, columns, band) for band in bands]
     else:
-        values = compute(*(scene.cube[rows, columns, band] for band in bands))
+        values = compute(*(scene.as_measured[rows, columns, band] for band in bands))
     x, y, lon, lat = locate(scene.to_dataset(), [0, height - 1], [0, width - 1])
     corners = np.where(np.isnan(x), (lon, lat), (x, y)).round(5)
     sample = np.nan_to_num(np.asarray(values, np.float32))

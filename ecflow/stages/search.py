@@ -17,6 +17,7 @@ from ecflow.model.targets import Gases, Library, Solids, Spectra, recorded_kind
 from ecflow.model.targets.gases import may_widen, widened
 from ecflow.readers import open_scene, open_targets
 from ecflow.readers.band_values import with_values
+from ecflow.stages.atmosphere import corrected, needs_correction
 from ecflow.stages.computed import held_if_small
 from ecflow.stages.detect.api import plan_of
 from ecflow.stages.detect.detection import build_result
@@ -31,7 +32,7 @@ from ecflow.stages.plumes.api import check_has_plumes, plumes_in, plumes_of
 from ecflow.stages.plumes.options import PlumeOptions
 from ecflow.stages.scene_link import GivenScene, identity_of
 from ecflow.storage.locations import PathOrUrl, StorageOptions
-from ecflow.transforms.chain import choose_transforms
+from ecflow.transforms.chain import calibration_in, choose_transforms
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -55,7 +56,12 @@ class Search:
         is_large = math.prod(scene.shape) >= PIXELS_TO_WIDEN * scene.bands.count
         if is_pooled and is_large and all(map(may_widen, targets.parts)):
             targets = Library(Gases, [widened(gas) for gas in targets.parts])
-        return plan_of(scene, targets, self.detecting)
+        options = self.detecting
+        may_convert = options.rescale and not calibration_in(options.transform)
+        if targets.kind is Solids and may_convert and needs_correction(scene, targets):
+            scene = corrected(scene, options)
+            warn(scene.notes[-1])
+        return plan_of(scene, targets, options)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +128,8 @@ def search(
     """Say what is where in one scene: `detect` and `identify` in one step, without storing the score maps.
 
     Unlike `detect`, it scores each target on the bands that it covers, so a short spectrum costs the others nothing.
-    It brings reflectance as 0–1, percent or 0–10,000 to one scale, where the values leave no doubt.
+    It brings reflectance as 0–1, percent or 0–10,000 to one scale, where the values leave no doubt. For reflectance
+    spectra it turns a scene of radiance into `reflectance`, and says so.
     For a gas from `gas_target` it ends with `find_plumes`, after a run with the `pooled` background, `albedo`, two
     `refits` and, for methane, the wide window.
 

@@ -15,37 +15,41 @@ from ecflow.transforms.built_in import BUILT_IN
 from ecflow.transforms.user_function import UserFunction
 
 MAX_STEPS = 16
+# These turn the scene alone into reflectance.
 EMPIRICAL_LINE = "empirical-line"
+ATMOSPHERE = "atmosphere"
 
 
 def choose_transforms(given: object) -> list[Transform]:
-    """From a name with its parameters or a function, or a list of those. The empirical line is no step."""
+    """From a name with its parameters or a function, or a list of those. A calibration is no step."""
     listed = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
     if len(listed) > MAX_STEPS:
         raise EcflowError(f"transform may have at most {MAX_STEPS} steps, not {len(listed)}.")
-    listed = listed[1:] if has_empirical_line(listed) else listed
+    listed = listed[1:] if calibration_in(listed) else listed
     return [UserFunction(choice) if callable(choice) else _built_in(choice) for choice in listed]
 
 
-def has_empirical_line(transform: object) -> bool:
-    """Whether it is the first of the given steps. Anywhere else, or with parameters, it is an error."""
+def calibration_in(transform: object) -> str | None:
+    """The first of the given steps, if it gives reflectance. Anywhere else, or with parameters, that is an error."""
     steps = list(transform) if isinstance(transform, list | tuple) else [transform]
-    is_line = [isinstance(step, str) and called_name(step) == EMPIRICAL_LINE for step in steps]
-    if any(is_line[1:]):
-        raise EcflowError(
-            "empirical-line works on the scene as it was measured. Give it once, as the first transform."
-        )
-    if any(is_line) and str(steps[0]).partition("(")[2].strip(" )"):
-        raise EcflowError(
-            "empirical-line has no parameters. Give it reference_regions and reference_spectra."
-        )
-    return any(is_line)
+    found = None
+    for index, step in enumerate(steps):
+        if isinstance(step, str) and (name := called_name(step)) in (EMPIRICAL_LINE, ATMOSPHERE):
+            if index:
+                raise EcflowError(
+                    f"{name} works on the scene as it was measured. Give it once, as the first transform."
+                )
+            if step.partition("(")[2].strip(" )"):
+                options = "solar_zenith" if name == ATMOSPHERE else "reference_regions and reference_spectra"
+                raise EcflowError(f"{name} has no parameters. Give it {options}.")
+            found = name
+    return found
 
 
 def _built_in(text: object) -> Transform:
     name = called_name(text) if isinstance(text, str) and len(text) <= MAX_TEXT else ""
     if name not in BUILT_IN:
-        known = [*BUILT_IN, EMPIRICAL_LINE]
+        known = [*BUILT_IN, EMPIRICAL_LINE, ATMOSPHERE]
         raise EcflowError(
             f"Unknown transform {repr(text)[:80]}.{suggest(name, known)} Choose from {', '.join(known)}, "
             "or in Python pass a function of the spectrum."

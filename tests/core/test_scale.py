@@ -256,9 +256,9 @@ def test_real_libraries_run_on_real_scenes(data, scene, spectra, factor):
 @pytest.mark.parametrize(
     "target", [labelled(TARGET), labelled(TARGET * 1e4), labelled(TARGET, quantity="reflectance")]
 )
-def test_search_refuses_reflectance_on_radiance(declared, target):
+def test_search_refuses_reflectance_on_raw_counts(declared, target):
     with pytest.raises(EcflowError, match="empirical-line"):
-        ecflow.search(labelled(reflectance() * SUNLIGHT, **declared), target)
+        ecflow.search(labelled(np.rint(100 * reflectance() * SUNLIGHT), **declared), target)
 
 
 @pytest.fixture

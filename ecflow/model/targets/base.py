@@ -68,7 +68,7 @@ class Targets(ABC):
             raise EcflowError(
                 "albedo and refits are for gases. Leave them out, or use a target from gas_target."
             )
-        for name in sorted({"solar_zenith", "view_zenith", "gas_masks", "saturation"} & set(given)):
+        for name in sorted({"gas_masks", "saturation"} & set(given)):
             raise EcflowError(f"{name} is for gases. Leave it out, or use a target from gas_target.")
 
     def brightness_weights(self, mean: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ _AS_THEY_ARE = "To take the values as they are, turn rescale off (--no-rescale).
 _GIVE_SCALE = (
     "Give the scale that turns each into 0–1: --target-scale and --scale, or scale= where it is opened."
 )
-_EMPIRICAL_LINE = (
+USE_EMPIRICAL_LINE = (
     "If you know the reflectance of two or more places in the scene, give transform='empirical-line' with "
     "reference_regions and reference_spectra (--transform, --reference-regions, --reference-spectra)."
 )
@@ -173,7 +173,9 @@ def check_quantities(sources: Mapping[str, Source], scene: str | None) -> None:
 
 def _use_one(quantity: str, scene: str) -> str:
     remedy = f"Use a {quantity} scene, or a target in {scene} such as a pixel of the scene."
-    return f"{remedy} {_EMPIRICAL_LINE}" if (quantity, scene) == ("reflectance", "radiance") else remedy
+    if (quantity, scene) == ("reflectance", "radiance"):
+        return f"{remedy} Calibrated radiance takes transform='atmosphere'. {USE_EMPIRICAL_LINE}"
+    return remedy
 
 
 @dataclass(frozen=True)

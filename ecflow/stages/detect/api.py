@@ -23,7 +23,7 @@ from ecflow.stages.detect.plan import Plan, make_plan
 from ecflow.stages.detect.statistics import build_statistics, is_statistics
 from ecflow.stages.inputs import with_files_open
 from ecflow.storage.locations import PathOrUrl
-from ecflow.transforms.chain import choose_transforms, has_empirical_line
+from ecflow.transforms.chain import calibration_in, choose_transforms
 
 TransformStep = str | Callable[..., ArrayLike]
 
@@ -134,9 +134,9 @@ def statistics(
         >>> result = ecflow.detect("scene.hdr", ecflow.open_targets("target.csv"), background=background)
     """
     options, pooled = DetectOptions.of(locals(), "scene", "mask"), isinstance(scene, list | tuple)
-    if has_empirical_line(options.transform):
+    if calibration_in(options.transform):
         raise EcflowError(
-            "statistics takes no references. Pass it empirical_line(scene, regions, spectra) as the scene."
+            "statistics does not calibrate. Pass it reflectance(scene) or empirical_line(...) as the scene."
         )
     items = list(cast(Sequence[SceneLike], scene)) if pooled else [cast(SceneLike, scene)]
     masks = list(mask) if pooled and isinstance(mask, list | tuple) else [mask] * len(items)

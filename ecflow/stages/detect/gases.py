@@ -1,7 +1,6 @@
 """What a run for a gas settles first: the light's path, and the pixels that its filter cannot read."""
 
 import math
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,10 +12,11 @@ from ecflow.detectors.base import Detector
 from ecflow.detectors.choice import match_request
 from ecflow.errors import note_and_warn
 from ecflow.model.scene import Scene
-from ecflow.model.sun import computed_zenith
+from ecflow.model.spellings import radiance_unit
+from ecflow.model.sun import zeniths_of
 from ecflow.model.targets import Gases, Library, gases
 from ecflow.model.targets.absorption import USUAL_AIR_MASS, air_mass_of
-from ecflow.stages.detect.options import ZENITH, DetectOptions
+from ecflow.stages.detect.options import DetectOptions
 
 # Radiances are in µW/cm²/nm/sr. Ground does not reach a flare's, which scatters into the pixels around it.
 FLARE_NM, FLARE_RADIANCE, FLARE_REACH = 2389.0, 1.5, 2
@@ -26,13 +26,6 @@ NEAREST_NM = 20.0
 # A spectrum is clipped if it holds its highest value in this many bands.
 CLIPPED_BANDS = 5
 _PAIR_STEP = 4
-_RADIANCE_UNITS = {
-    frozenset(("uw", "cm2", "nm", "sr")): 1.0,
-    frozenset(("mw", "cm2", "um", "sr")): 1.0,
-    frozenset(("mw", "m2", "nm", "sr")): 0.1,
-    frozenset(("w", "m2", "um", "sr")): 0.1,
-    frozenset(("w", "m2", "nm", "sr")): 100.0,
-}
 
 # For the water mask under an unknown sun: low, so that dark ground is not taken for water.
 ASSUMED_ZENITH = 60.0
@@ -51,7 +44,9 @@ class GasMasks:
     def of(
         cls, scene: Scene, usable: np.ndarray, saturation: float | None, solar_zenith: float
     ) -> "GasMasks":
-        chosen, wavelengths, unit = np.flatnonzero(usable), scene.bands.wavelengths, _radiance_unit(scene)
+        chosen = np.flatnonzero(usable)
+        wavelengths = scene.bands.wavelengths
+        unit = radiance_unit(scene.cube_attrs.get("units"))
 
         def test(nm: float, radiance: float) -> tuple[int, float] | None:
             if wavelengths is None or unit is None:
@@ -107,27 +102,6 @@ class GasMasks:
         return found
 
 
-def _radiance_unit(scene: Scene) -> float | None:
-    """One of the scene's units in µW/cm²/nm/sr, if it states them."""
-    stated = scene.cube_attrs.get("units", "")
-    text = str(stated).lower().replace("²", "2").replace("⁻", "").replace("¹", "")
-    for spelling, short in (
-        (r"micro(meter|metre|n)s?", "um"),
-        (r"[µμ]|micro", "u"),
-        (r"milli", "m"),
-        (r"nano", "n"),
-        (r"centi", "c"),
-        (r"watts?", "w"),
-        (r"met(er|re)s?", "m"),
-        (r"steradians?", "sr"),
-        (r"[ _]squared", "2"),
-        (r"\^?-?1(?!\d)|\bper\b", " "),
-        (r"(\^|\*\*)?-?2", "2 "),
-    ):
-        text = re.sub(spelling, short, text)
-    return _RADIANCE_UNITS.get(frozenset(re.findall(r"[a-z0-9]+", text)))
-
-
 def gas_request(
     detectors: list[Detector], given: Library, scene: Scene, usable: np.ndarray, options: DetectOptions
 ) -> tuple[Request, GasMasks | None]:
@@ -161,12 +135,8 @@ class Sunlight:
 
     @classmethod
     def of(cls, scene: Scene, options: DetectOptions) -> "Sunlight":
-        angles = []
-        for name, given in (("solar_zenith", options.solar_zenith), ("view_zenith", options.view_zenith)):
-            own = scene.frame.attrs.get(name) if given is None else None
-            angles.append(given if own is None else ZENITH.check(f"The scene's {name}", own))
-        solar = computed_zenith(scene) if angles[0] is None else angles[0]
-        return cls(solar, angles[1], options.solar_zenith is not None or options.view_zenith is not None)
+        solar, view = zeniths_of(scene, options.solar_zenith, options.view_zenith)
+        return cls(solar, view, options.solar_zenith is not None or options.view_zenith is not None)
 
     def applied(self, given: Library) -> tuple[Library, list[str]]:
         """The gases along this path, and notes on what was assumed."""

@@ -8,14 +8,13 @@ import xarray as xr
 from ecflow.errors import EcflowError
 from ecflow.model import option_kinds as kinds
 from ecflow.model.bands import BandRanges
+from ecflow.model.option_kinds import ZENITH
 from ecflow.model.options import Options, option
 
 if TYPE_CHECKING:
     from ecflow.detectors.choice import Choice
     from ecflow.model.scene import LayerLike
     from ecflow.model.targets import Library, Spectra
-
-ZENITH = kinds.Number("be in degrees from the vertical, from 0 to 85", ge=0, le=85)
 
 
 class DetectOptions(Options):
@@ -106,7 +105,7 @@ class DetectOptions(Options):
     view_zenith: float | None = option(
         None,
         ZENITH,
-        "The sensor's angle from the vertical in degrees, for a gas. By default the scene's own, or 0.",
+        "The sensor's angle from the vertical in degrees. By default the scene's own, or 0.",
     )
     gas_masks: bool = option(True, kinds.Switch(), "For a gas, leave out water, flares and saturated pixels.")
     saturation: float | None = option(
@@ -123,7 +122,7 @@ class DetectOptions(Options):
             "Or a function of a spectrum, which gets `wavelengths` if it has that parameter."
         ),
         "What to apply to scene, targets and confusers alike, in order: 'smooth(window=7, order=2)', continuum or "
-        "'mnf(components=20)'. As the first, empirical-line turns the scene alone into reflectance.",
+        "'mnf(components=20)'. As the first, atmosphere or empirical-line turns the scene alone into reflectance.",
     )
     coverage: str = option(
         "shared",

@@ -24,13 +24,21 @@ from ecflow.model.result import LAYERS
 from ecflow.model.scene import Scene
 from ecflow.model.targets import Gases, Library, Solids
 from ecflow.model.targets.scale import Source, check_quantities, sources_of, without_strays
-from ecflow.stages.calibration import calibrated
+from ecflow.stages.atmosphere import corrected
+from ecflow.stages.calibration import ERROR, calibrated
 from ecflow.stages.detect.blocks import Inputs
 from ecflow.stages.detect.gases import gas_request
 from ecflow.stages.detect.options import DetectOptions
 from ecflow.stages.detect.second_pass import Origin
 from ecflow.stages.detect.statistics import check_statistics
-from ecflow.transforms.chain import Chain, choose_transforms, has_empirical_line, record_of
+from ecflow.transforms.chain import (
+    ATMOSPHERE,
+    EMPIRICAL_LINE,
+    Chain,
+    calibration_in,
+    choose_transforms,
+    record_of,
+)
 from ecflow.version import ENGINE_VERSION
 
 MAX_MAPS = 50_000
@@ -134,12 +142,14 @@ def check_detection(options: DetectOptions, targets: Library) -> list[Detector]:
         raise EcflowError("saturation has no effect with gas_masks off. Leave one of them out.")
     if options.confusers is not None:
         check_confusers(detectors)
-    has_line, steps = has_empirical_line(options.transform), choose_transforms(options.transform)
+    calibration = calibration_in(options.transform)
+    has_line = calibration == EMPIRICAL_LINE
+    steps = choose_transforms(options.transform)
     if any(has_line == (given is None) for given in (options.reference_regions, options.reference_spectra)):
         raise EcflowError(
             "transform='empirical-line', reference_regions and reference_spectra go together. Give all three, or none."
         )
-    if (steps or has_line) and kind.follows_mean:
+    if (steps or calibration) and kind.follows_mean:
         raise EcflowError(
             "transform is not for gases: a gas's signature changes with the ground beneath it, so it has no one "
             "spectrum to transform. Leave transform out."
@@ -162,6 +172,13 @@ def make_plan(scene: Scene, targets: Library, options: DetectOptions) -> Plan:
     detectors, steps = check_detection(options, targets), choose_transforms(options.transform)
     if options.reference_regions is not None and options.reference_spectra is not None:
         scene = calibrated(scene, options.reference_regions, options.reference_spectra)
+    if calibration_in(options.transform) == ATMOSPHERE:
+        scene = corrected(scene, options)
+    elif targets.kind is not Gases and ERROR not in scene.frame:
+        for name in sorted({"solar_zenith", "view_zenith"} & set(options.arguments())):
+            raise EcflowError(
+                f"{name} is for gases, and for radiance that is turned into reflectance. Leave it out."
+            )
     if options.has_saved_background:
         options = options.replace(background="global", statistics=options.background)
     if options.statistics is not None:
@@ -176,6 +193,8 @@ def make_plan(scene: Scene, targets: Library, options: DetectOptions) -> Plan:
         request, gas_masks = gas_request(detectors, targets, scene, usable, options)
     else:
         request, sources = _solid_request(detectors, targets, scene, usable, options)
+    if ERROR in scene.frame and (note := scene.frame[ERROR].attrs.get("note")):
+        request.targets.notes.append(note)
     usable &= request.covered
     maps = len(detectors) * len(request.targets.names)
     if maps > MAX_MAPS:

@@ -22,7 +22,7 @@ from ecflow.graph.tiling import choose_tiling
 from ecflow.model.bands import Bands
 from ecflow.model.result import json_attribute
 from ecflow.model.targets import Anomalies, Targets
-from ecflow.stages.calibration import GAIN, OFFSET
+from ecflow.stages.calibration import COORDINATES
 from ecflow.stages.detect.blocks import Blocks, Inputs, Unread
 from ecflow.stages.detect.first_pass import scan_scene, screened_blocks
 from ecflow.transforms.base import LearnedTransform, Transform
@@ -135,7 +135,7 @@ def transform_variables(graph: Graph, chain: Chain, fitted: Ref) -> dict[str, xr
     variables = {USED: xr.Variable("scene_band", used, {"made_with": json.dumps(record_of(chain.steps))})}
     if scene.wavelengths is not None:
         variables["scene_wavelength"] = xr.Variable("scene_band", scene.wavelengths, {"units": "nm"})
-    for name in {GAIN, OFFSET} & set(scene.coordinates):
+    for name in COORDINATES & set(scene.coordinates):
         variables[f"scene_{name}"] = xr.Variable("scene_band", scene.coordinates[name].values)
     for name, (index, shape) in _fit_shapes(chain).items():
         values = graph.small_array(name, fitted, partial(_padded_fit, index, shape), shape, float)
