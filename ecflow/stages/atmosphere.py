@@ -35,7 +35,7 @@ WINDOW, GRIDS = (16, 64), (4, 16)
 # In µW/cm²/nm/sr: the usual units, which are that, W/m²/µm/sr and W/m²/nm/sr.
 USUAL_UNITS = (1.0, 0.1, 100.0)
 # A scene's brightest stretch of spectrum reflects this much. Only within the narrower range does that tell its units.
-POSSIBLE_LEVELS, TELLING_LEVELS = (0.02, 1.6), (0.1, 0.75)
+POSSIBLE_LEVELS, TELLING_LEVELS = (0.005, 1.6), (0.1, 0.75)
 
 
 @DetectOptions.document
