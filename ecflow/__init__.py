@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from ecflow.stages.identify.api import identify
     from ecflow.stages.plumes.api import find_plumes
     from ecflow.stages.resample import resample
-    from ecflow.stages.search import search
+    from ecflow.stages.search import map_materials, search
     from ecflow.workflow.api import run_workflow
     from ecflow.workflow.catalog import build_catalog
     from ecflow.workflow.results.archive_report import write_archive_report
@@ -51,7 +51,7 @@ _HOMES = {
     "stages.calibration": ["empirical_line"],
     "stages.resample": ["resample"],
     "stages.identify.api": ["identify"],
-    "stages.search": ["search"],
+    "stages.search": ["map_materials", "search"],
     "writers.tables": ["write_detections"],
     "readers": ["open_layer", "open_scene", "open_targets", "target_from_scene"],
     "readers.gas": ["gas_target"],

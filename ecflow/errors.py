@@ -28,6 +28,10 @@ class ChangedInput(EcflowError):
     """A file changed between its opening and the end of the run that read it."""
 
 
+class NoBackground(EcflowError):
+    """The scene has too few pixels, or too few different ones, to give a covariance."""
+
+
 class Retry(EcflowError):
     """A fault of one attempt at a scene, which another may not meet."""
 

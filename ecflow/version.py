@@ -15,11 +15,17 @@ SCORES_FORMAT = 2
 BACKGROUND_FORMAT = 2
 CUBE_FORMAT = 2
 OBJECTS_FORMAT = 1
+MATERIALS_FORMAT = 1
 
 
 def check_format(attrs: Mapping[Any, Any], subject: str) -> None:
     """Refuse scores, statistics, a cube or objects in a format that this release does not know."""
-    formats = {"scores": SCORES_FORMAT, "cube": CUBE_FORMAT, "objects": OBJECTS_FORMAT}
+    formats = {
+        "scores": SCORES_FORMAT,
+        "cube": CUBE_FORMAT,
+        "objects": OBJECTS_FORMAT,
+        "materials": MATERIALS_FORMAT,
+    }
     newest = formats.get(str(attrs.get("ecflow_format")), BACKGROUND_FORMAT)
     found = attrs.get("ecflow_format_version", newest)
     if found not in range(1, newest + 1):

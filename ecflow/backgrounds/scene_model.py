@@ -15,7 +15,7 @@ from ecflow.backgrounds.moments import Moments
 from ecflow.backgrounds.sample import SAMPLE_SIZE, Sample
 from ecflow.backgrounds.scan import Scan, TileStatistics
 from ecflow.backgrounds.whitening import SINGULAR, Whitener, loaded
-from ecflow.errors import EcflowError, warn
+from ecflow.errors import EcflowError, NoBackground, warn
 
 UNSCORED_WORTH_A_WARNING = 0.01
 
@@ -58,12 +58,12 @@ class Summary:
                 "no-data value and the mask."
             )
         if scan.present == 1:
-            raise EcflowError(
+            raise NoBackground(
                 f"Too few valid pixels: 1 cannot give a covariance of {candidates.sum()} bands. Use a larger "
                 "scene, or a saved background."
             )
         if not scan.varying.any():
-            raise EcflowError(
+            raise NoBackground(
                 f"Every band is empty or constant over the scene's {scan.present} pixels (one value "
                 "everywhere), so there is no background to measure. Use a part of the scene that holds data."
             )
@@ -184,7 +184,7 @@ class SceneModel:
     def fit(cls, summary: Summary, loading: float = 0.0, shrinkage: float = 0.0) -> "SceneModel":
         moments, bands = summary.moments, int(summary.used.sum())
         if moments.count <= bands and not loading:
-            raise EcflowError(
+            raise NoBackground(
                 f"Too few valid pixels: {moments.count} cannot give a covariance of {bands} bands. Use a "
                 "larger scene, fewer bands, a saved background, or loading (such as 1e-3)."
             )

@@ -26,6 +26,7 @@ def print_objects(table: pd.DataFrame) -> None:
     several = "scene" in shown and shown["scene"].nunique() > 1
     columns = ["scene"] * several + [
         "target",
+        "kind",
         "row",
         "col",
         "pixels",

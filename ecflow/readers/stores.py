@@ -25,8 +25,8 @@ def open_scores(store: PathOrUrl, *, storage_options: StorageOptions = None) -> 
         storage_options: For fsspec, such as credentials.
 
     Returns:
-        The lazy Dataset, as `detect` gave it. If its scores are wrong, ``attrs["warning"]`` says why. A workflow's
-        store also leads `identify`, `export` and `write_report` to its objects, even if it kept no maps.
+        The lazy Dataset, as `detect` or `map_materials` gave it. If its scores are wrong, ``attrs["warning"]`` says
+        why. A workflow's store also leads `identify`, `export` and `write_report` to its objects, even without maps.
 
     Example:
         >>> ecflow.open_scores("scores.zarr")["detector"].values.tolist()
@@ -36,7 +36,7 @@ def open_scores(store: PathOrUrl, *, storage_options: StorageOptions = None) -> 
     objects = Store(folder).file(OBJECTS_FILE)
     has_objects = objects.exists()
     # A search that kept no maps has stored its statistics alone, as a background.
-    scores = open_stored(folder, "background" if has_objects else "scores")
+    scores = open_stored(folder, "scores", "materials", *["background"] * has_objects)
     # Read here, and not by whatever cluster is running.
     small = {name: v.compute(scheduler=here) for name, v in mismatch_inputs(scores).items()}
     if mismatch := mismatch_of(scores.assign(small)):
@@ -98,19 +98,19 @@ def open_statistics(store: PathOrUrl, *, storage_options: StorageOptions = None)
             raise EcflowError(
                 f"{store} is not a saved background. Make one with `ecflow statistics`."
             ) from error
-    stored = open_stored(Location(store, storage_options), "background")
+    stored = open_stored(Location(store, storage_options), "background", "scores")
     return stored.drop_dims(["detector", "target", "y", "x"], errors="ignore")
 
 
-def open_stored(folder: Location, kind: str) -> xr.Dataset:
-    """Scores, or the statistics that a saved background or a score store holds, if the store is whole."""
+def open_stored(folder: Location, *kinds: str) -> xr.Dataset:
+    """What a store of one of these kinds holds, if it is whole."""
     from ecflow.storage.checked import CheckedStore
 
     store, attrs = Store(folder).current()
-    if attrs.get(KIND) not in (kind, "scores"):
+    if attrs.get(KIND) not in kinds:
         if not folder.exists():
             raise EcflowError(f"{folder} does not exist. Check the path.")
-        raise EcflowError(f"{folder} is not {KINDS[kind]}. Give the folder that ecflow wrote.")
+        raise EcflowError(f"{folder} is not {KINDS[kinds[0]]}. Give the folder that ecflow wrote.")
     check_format(attrs, str(folder))
     if attrs.get(COMPLETE) is not True:
         raise EcflowError(

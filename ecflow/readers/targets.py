@@ -1,6 +1,8 @@
 """Any spectrum or library as a DataArray."""
 
+import contextlib
 import fnmatch
+import os
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -10,6 +12,7 @@ import numpy.typing as npt
 import xarray as xr
 
 from ecflow.errors import EcflowError, note_and_warn, suggest
+from ecflow.model.groups import Groups, materials_of, table_path
 from ecflow.model.opening import SpectraOptions
 from ecflow.model.spellings import to_nanometres
 from ecflow.model.targets import unique_names
@@ -23,6 +26,7 @@ from ecflow.readers.envi_header import header_of
 from ecflow.readers.file import File, decode, reading
 from ecflow.readers.protocol import NotASpectrum
 from ecflow.readers.spectra import FileSpectra, Spectrum, binary_formats, is_gap, table, text_formats
+from ecflow.readers.tables import read_classes
 from ecflow.storage.locations import PathOrUrl, StorageOptions
 
 MAX_MERGED_VALUES = 50_000_000
@@ -57,15 +61,19 @@ def open_targets(
     storage_options: StorageOptions = None,
     scale: float | None = None,
     layout: str | None = None,
+    groups: Groups | None = None,
 ) -> xr.DataArray:
     """Open a spectrum, a library or a folder of spectra.
 
     Args:
         path: A path or URL.
         storage_options: For fsspec, such as credentials.
+        groups: What makes several spectra one material, as for `identify`. By default a CSV of classes beside an ENVI
+            library does, or else the spectra's names. `names` can select a material.
 
     Returns:
         The spectra on (target, band), with wavelengths in nm, reflectance as a fraction and NaN in the gaps.
+        If some are samples of one material, the coordinate `material` names it.
 
     Example:
         >>> ecflow.open_targets("target.csv").shape
@@ -82,7 +90,8 @@ def open_targets(
     all_names = unique_names([spectrum.name for spectrum in library.spectra])
     _standardise(library)
     _apply_scales(library, file, scale)
-    chosen = _only_spectra(_select(all_names, names, file), all_names, names, library.notes)
+    materials = _materials(library, all_names, file, groups, storage_options)
+    chosen = _only_spectra(_select(all_names, materials, names, file), all_names, names, library.notes)
     spectra = [library.spectra[index] for index in chosen]
     values, centres = _merge(spectra, file, library.notes)
     if not np.isfinite(values).any():
@@ -94,6 +103,8 @@ def open_targets(
     attrs = {"source": str(file), "format": library.format, "notes": list(dict.fromkeys(library.notes))}
     labels = {"target": [all_names[index] for index in chosen]}
     result = xr.DataArray(values, labels, ("target", "band"), "spectra", attrs)
+    if materials != all_names:
+        result.coords["material"] = ("target", [materials[index] for index in chosen])
     result.attrs["file_level"] = file_level(
         np.concatenate([levels_of(one.values) for one in library.spectra])
     )
@@ -181,6 +192,26 @@ def _lists_files(file: File, names: list[str]) -> bool:
     return 3 * sum(not others.isdisjoint(words) for words in lines) >= max(len(lines), 1)
 
 
+def _materials(
+    library: FileSpectra, names: list[str], file: File, groups: Groups | None, storage_options: StorageOptions
+) -> list[str]:
+    if isinstance(groups, str | os.PathLike) and (path := table_path(groups)):
+        groups = read_classes(path, storage_options)
+    elif groups is None and header_of(file) and (beside := file.parent.child(f"{file.stem}.csv")).is_file:
+        # EnMAP-Box keeps a library's classes there. Any other table of that name is not meant for this.
+        with contextlib.suppress(EcflowError):
+            materials = materials_of(names, read_classes(beside.location, storage_options))
+            if len(set(materials)) < len(materials):
+                library.notes.append(f"The classes are from {beside.name}.")
+                return materials
+    named = materials_of(names, groups)
+    return (
+        named
+        if groups is not None
+        else [one.material or own for one, own in zip(library.spectra, named, strict=True)]
+    )
+
+
 def _only_spectra(
     chosen: list[int], known: list[str], wanted: str | Iterable[str] | None, notes: list[str]
 ) -> list[int]:
@@ -241,16 +272,23 @@ def _apply_scales(library: FileSpectra, file: File, given: float | None) -> None
         library.notes += [f"Values were multiplied by {factor:g}, as asked."] * (factor != 1)
 
 
-def _select(known: list[str], wanted: str | Iterable[str] | None, file: File) -> list[int]:
+def _select(
+    known: list[str], materials: list[str], wanted: str | Iterable[str] | None, file: File
+) -> list[int]:
     patterns = [wanted] if isinstance(wanted, str | int) else [] if wanted is None else list(wanted)
     folded = [_fold(name) for name in known]
     chosen: dict[int, None] = {}
+
+    def matches(pattern: str) -> list[int]:
+        samples = [index for index, own in enumerate(materials) if _fold(own) == _fold(pattern)]
+        return samples if samples and pattern not in known else _matches(pattern, known, folded, file)
+
     unwanted: set[int] = set()
     for pattern in map(str, patterns):
         if pattern.startswith("!") and pattern not in known:
-            unwanted.update(_matches(pattern[1:], known, folded, file))
+            unwanted.update(matches(pattern[1:]))
         else:
-            chosen |= dict.fromkeys(_matches(pattern, known, folded, file))
+            chosen |= dict.fromkeys(matches(pattern))
     kept = [index for index in chosen or range(len(known)) if index not in unwanted]
     if not kept:
         raise EcflowError(f"The names {patterns} leave none of the spectra in {file}.")

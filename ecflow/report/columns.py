@@ -1,7 +1,5 @@
-"""What a reader is told of each column, and the colour of each material."""
+"""What a reader is told of each column."""
 
-import colorsys
-from collections.abc import Iterable
 from typing import NamedTuple
 
 
@@ -75,22 +73,3 @@ COLUMNS = {
     "object": Column("The id of the site's best object."),
     "id": Column("It stays the same when the search is run again."),
 }
-
-# Bright enough to show on imagery, and to carry black figures.
-_COLOURS = (
-    *("#21f0ff", "#ff9f1c", "#ff6ec7", "#b6f500", "#ffe933", "#7aa7ff"),
-    *("#ff5c4d", "#c792ff", "#3ddc97", "#ffffff", "#d9b38c", "#ffc9de"),
-)
-_GOLDEN_TURN = 0.381966
-
-
-def colours_of(names: Iterable[str]) -> dict[str, str]:
-    """For the materials of a whole list, in the order of their best objects."""
-    return {name: _colour(number) for number, name in enumerate(dict.fromkeys(names))}
-
-
-def _colour(number: int) -> str:
-    if number < len(_COLOURS):
-        return _COLOURS[number]
-    parts = colorsys.hls_to_rgb(number * _GOLDEN_TURN % 1, (0.6, 0.72, 0.84)[number % 3], 0.85)
-    return "#" + bytes(round(255 * part) for part in parts).hex()

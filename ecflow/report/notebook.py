@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 
 from ecflow.errors import EcflowError
 from ecflow.graph.tasks import compute, runs_detection
+from ecflow.model.classes import colours_of
 from ecflow.model.detections import COLUMNS, Detections
 from ecflow.model.objects import Evidence, Objects, is_listed
 from ecflow.model.result import Result, select
 from ecflow.model.scene import Scene
 from ecflow.report import plots
-from ecflow.report.columns import colours_of
 from ecflow.report.evidence import SIDE, Estimates, gather_evidence, likeliest_target
 from ecflow.report.ideal import ideal_tails
 from ecflow.report.page import numbered, records_of

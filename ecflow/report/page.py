@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecflow.model.classes import colours_of
 from ecflow.model.objects import GEOMETRY, Evidence, Facts, Objects, is_rejected
-from ecflow.report.columns import COLUMNS, Column, colours_of
+from ecflow.report.columns import COLUMNS, Column
 from ecflow.report.packing import Arrays, address_of, cropped, runs_of, shrunk
 from ecflow.report.panels import STYLES, along, band_axis, labels_of, panels_of
 from ecflow.stages.pictures import step_for

@@ -11,6 +11,7 @@ import numpy as np
 from ecflow.errors import EcflowError
 from ecflow.graph.sampling import read_thinned, read_windows
 from ecflow.model.bands import Bands
+from ecflow.model.classes import ClassMap
 from ecflow.model.objects import Objects
 from ecflow.model.scene import Scene
 from ecflow.stages.scene_link import window_around
@@ -40,12 +41,17 @@ class Composite:
 
     @classmethod
     def of(
-        cls, scene: Scene, used: np.ndarray | None = None, rgb: Rgb = None, longest_side: int | None = None
+        cls,
+        scene: Scene,
+        used: np.ndarray | None = None,
+        rgb: Rgb = None,
+        longest_side: int | None = None,
+        colours: np.ndarray | None = None,
     ) -> "Composite":
-        """Its bands are among those `used`, or by default among any that vary."""
-        bands, caption = _choose_bands(scene.bands, _live_bands(scene) if used is None else used, rgb)
+        """Its bands are among those `used`, or else any that vary. `colours` are their values, if already read."""
+        bands, caption = choose_bands(scene.bands, _live_bands(scene) if used is None else used, rgb)
         step = step_for(scene.shape, longest_side)
-        sample = read_thinned(scene.cube, step, bands)
+        sample = read_thinned(scene.cube, step, bands) if colours is None else colours[::step, ::step]
         shown = sample[_has_data(sample)]
         limits = np.percentile(shown, [1, 99], axis=0) if len(shown) else np.array([[0.0], [1.0]])
         return cls(bands, caption, step, sample, limits)
@@ -61,16 +67,26 @@ class Composite:
         return np.rint(255 * np.dstack([level, _has_data(values)])).astype(np.uint8)
 
 
-def with_pictures(objects: Objects, scene: Scene, used: np.ndarray | None, rgb: Rgb = None) -> Objects:
-    composite = Composite.of(scene, used, rgb)
+def with_pictures(
+    objects: Objects,
+    scene: Scene,
+    used: np.ndarray | None,
+    rgb: Rgb = None,
+    colours: np.ndarray | None = None,
+) -> Objects:
+    composite = Composite.of(scene, used, rgb, colours=colours)
     peaks = objects.rows[["row", "col"]].to_numpy().tolist()
     windows = [window_around(peak, scene.shape, CHIP_SIDE) for peak in peaks]
-    first = min(composite.bands)
-    chips = read_windows(scene.cube, windows, slice(first, max(composite.bands) + 1))
+    if colours is None:
+        first = min(composite.bands)
+        read = read_windows(scene.cube, windows, slice(first, max(composite.bands) + 1))
+        chips = [values[..., np.subtract(composite.bands, first)] for values in read]
+    else:
+        chips = [colours[window] for window in windows]
     evidence = {
         name: replace(
             objects.evidence[name],
-            chip=encoded(composite.paint(values[..., np.subtract(composite.bands, first)]), "png"),
+            chip=encoded(composite.paint(values), "png"),
             chip_corner=(rows.start, columns.start),
         )
         for name, (rows, columns), values in zip(objects.rows["id"], windows, chips, strict=True)
@@ -78,6 +94,15 @@ def with_pictures(objects: Objects, scene: Scene, used: np.ndarray | None, rgb: 
     picture = base64.b64encode(encoded(composite.picture, "webp")).decode()
     notes = [*scene.notes, *objects.facts.notes]
     facts = replace(objects.facts, picture=picture, caption=composite.caption, notes=notes)
+    if "kind" in objects.rows and (objects.listed["kind"] == "deposit").any():
+        found = ClassMap.of(objects)
+        rows, columns = np.divmod(found.positions, scene.shape[1])
+        classes = np.zeros(composite.sample.shape[:2], np.uint8)
+        classes[rows // composite.step, columns // composite.step] = np.where(
+            found.classes < 256, found.classes, 0
+        )
+        mapped = base64.b64encode(encoded(classes, "png")).decode()
+        facts = replace(facts, material_picture=mapped, mapped_materials=found.names[:255])
     return Objects(objects.rows, evidence, facts)
 
 
@@ -111,7 +136,7 @@ def _live_bands(scene: Scene) -> np.ndarray:
     return scene.bands.candidates() & (np.fmax.reduce(row) > np.fmin.reduce(row))
 
 
-def _choose_bands(known: Bands, used: np.ndarray, rgb: Rgb) -> tuple[list[int], str]:
+def choose_bands(known: Bands, used: np.ndarray, rgb: Rgb) -> tuple[list[int], str]:
     usable, wavelengths = np.flatnonzero(used if used.any() else known.candidates()), known.wavelengths
     if rgb is not None and (np.shape(rgb) != (3,) or np.asarray(rgb).dtype.kind not in "uif"):
         raise EcflowError(

@@ -5,9 +5,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
-from ecflow.errors import EcflowError, suggest, warn
+from ecflow.errors import EcflowError, NoBackground, suggest
+from ecflow.model.groups import table_path
 from ecflow.model.objects import Objects, keeping_warnings
 from ecflow.model.opening import SceneOptions, SpectraOptions
 from ecflow.model.options import Options
@@ -24,9 +27,10 @@ from ecflow.stages.detect.detection import build_result
 from ecflow.stages.detect.fitted_run import FittedRun
 from ecflow.stages.detect.options import DetectOptions
 from ecflow.stages.detect.plan import Plan, check_detection
-from ecflow.stages.identify.api import check_identifiable, identify_in, objects_of
-from ecflow.stages.identify.maps import maps_of
+from ecflow.stages.identify.api import check_identifiable, objects_of
+from ecflow.stages.identify.material_maps import material_maps
 from ecflow.stages.identify.options import IdentifyOptions
+from ecflow.stages.identify.scenes import Identification
 from ecflow.stages.inputs import is_path, with_files_open
 from ecflow.stages.plumes.api import check_has_plumes, plumes_in, plumes_of
 from ecflow.stages.plumes.options import PlumeOptions
@@ -39,6 +43,7 @@ if TYPE_CHECKING:
 
 # With fewer pixels than this for each band, a wide window adds more noise than it takes clutter away.
 PIXELS_TO_WIDEN = 20
+_FOR_MAPS = {"groups", "confusers", "mask", "bands", "transform", "reference_regions", "reference_spectra"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +74,7 @@ class Found:
     result: xr.Dataset  # the statistics and the lazy maps, as from `detect`
     run: FittedRun | None  # of solids, from which other maps cost one read of the scene
     objects: Objects | None  # None without targets
+    searched: np.ndarray | None = None  # true for each pixel that was, if that is at hand
 
 
 #: Stores a lazy result, and gives it back as it is stored.
@@ -80,10 +86,16 @@ def search_scene(scene: Scene, search: Search, key: str, keep: Keep | None = Non
     plan = search.plan(scene)
     if search.targets.kind is Solids:
         assert isinstance(search.listing, IdentifyOptions)
-        run = FittedRun.of(plan)
-        result = keep(run.result, run) if keep else run.result
-        check_identifiable(Result.of(result))
-        return Found(result, run, identify_in(maps_of(run, result), scene, search.listing, key))
+        try:
+            run = FittedRun.of(plan)
+        except NoBackground:
+            if not (ready := Identification.without_background(plan, search.listing)):
+                raise
+        else:
+            result = Result.of(keep(run.result, run) if keep else run.result)
+            check_identifiable(result)
+            ready = Identification.of(result, scene, run)
+        return Found(ready.result.dataset, ready.run, *ready.objects(search.listing, key))
     result = keep(build_result(plan), None) if keep else held_if_small(build_result(plan))
     if not isinstance(search.listing, PlumeOptions):
         return Found(result, None, None)
@@ -149,15 +161,60 @@ def search(
         >>> objects[["target", "row", "col"]].values.tolist()
         [['mineral', 7, 11]]
     """
+    opened, settings = _decoded("search", scene, targets, storage_options, options)
+    objects = search_scene(opened, settings, identity_of(opened)).objects
+    assert objects
+    return objects.table(settings.listing.rejected)
+
+
+def map_materials(
+    scene: SceneLike | PathOrUrl,
+    targets: Spectra | PathOrUrl | list[Spectra | PathOrUrl],
+    *,
+    storage_options: StorageOptions = None,
+    **options: object,
+) -> xr.Dataset:
+    """Name the materials of every pixel by its own absorptions, lazily. It needs no statistics of the scene.
+
+    Args:
+        scene: Reflectance with wavelengths, as for `search`. It may also be one spectrum, or a row of them.
+        targets: As for `search`.
+        storage_options: For fsspec, to reach the scene and the targets.
+        options: As for `search`: `groups`, `confusers`, `mask`, `bands`, and those that open the scene and the targets.
+
+    Returns:
+        A lazy Dataset on (rank, y, x), with up to three materials for each pixel. `material` is an index into
+        ``material.attrs["names"]``, or −1 for nothing, and `tied` is another that the data cannot tell from it.
+        `fit` and `depth` are those of the absorptions. `fraction` is the share of the pixel that the library's spectrum
+        must cover to give them. `write` and `export` take it.
+
+    Example:
+        >>> maps = ecflow.map_materials("scene.hdr", "target.csv")
+        >>> maps["material"].attrs["names"], maps["material"].dims
+        (['mineral'], ('rank', 'y', 'x'))
+    """
+    for name in (
+        DetectOptions.declared().keys() | IdentifyOptions.declared().keys()
+    ) & options.keys() - _FOR_MAPS:
+        raise EcflowError(f"map_materials has no option {name!r}, as it uses no detector and lists nothing.")
+    opened, settings = _decoded("map_materials", scene, targets, storage_options, options)
+    if not isinstance(settings.listing, IdentifyOptions):
+        raise EcflowError("map_materials is for solid materials. For a gas, use search.")
+    return material_maps(settings.plan(opened), settings.listing)
+
+
+def _decoded(
+    function: str, scene: Any, targets: Any, storage_options: StorageOptions, options: dict[str, Any]
+) -> tuple[Scene, Search]:
     if targets is None:
         raise EcflowError(
-            "search needs the spectra to look for. To find anomalies, use detect with rx, and find."
+            f"{function} needs the spectra to look for. To find anomalies, use detect with rx, and find."
         )
     selecting = _taken(options, SpectraOptions, *SceneOptions.declared())
     for name in ("scale", "wavelengths"):
         if (value := options.pop(f"target_{name}", None)) is not None:
             selecting[name] = value
-    library = _open_library(targets, selecting, storage_options)
+    library = _open_library(targets, selecting, options.get("groups"), storage_options)
     kind = PlumeOptions if library.kind is Gases else IdentifyOptions
     listing = kind.of(_taken(options, kind))
     detecting = _taken(options, DetectOptions)
@@ -166,7 +223,9 @@ def search(
         known = [
             name for stage in (kind, DetectOptions, SceneOptions, SpectraOptions) for name in stage.declared()
         ]
-        raise EcflowError(f"search has no option {name!r}.{suggest(name, known)}")
+        raise EcflowError(f"{function} has no option {name!r}.{suggest(name, known)}")
+    if isinstance(scene, xr.DataArray) and scene.ndim < 3 and "wavelength" in scene.coords:
+        scene = _as_rows(scene)
     if is_path(scene):
         scene = open_scene(scene, storage_options=storage_options, **opening)
     else:
@@ -177,12 +236,17 @@ def search(
     opened = Scene.of(scene)
     listing = with_files_open(listing, opened)
     detecting = with_search_defaults(detecting, library, getattr(listing, "confusers", None))
-    settings = Search(library, with_files_open(DetectOptions.of(detecting), opened), listing)
-    objects = search_scene(opened, settings, identity_of(opened)).objects
-    assert objects
-    if objects.facts.mismatch:
-        warn(objects.facts.mismatch["message"])
-    return objects.table(listing.rejected)
+    return opened, Search(library, with_files_open(DetectOptions.of(detecting), opened), listing)
+
+
+def _as_rows(spectra: xr.DataArray) -> xr.DataArray:
+    """One spectrum, or a series of them such as a drill core, as a scene of one column."""
+    (band,) = spectra["wavelength"].dims
+    values = spectra.transpose(..., band).data.reshape(-1, 1, spectra.sizes[band])
+    along = {
+        name: ("band", own.values, own.attrs) for name, own in spectra.coords.items() if own.dims == (band,)
+    }
+    return xr.DataArray(values, along, ("y", "x", "band"), attrs=spectra.attrs)
 
 
 def _taken(options: dict[str, Any], stage: type[Options], *but: str) -> dict[str, Any]:
@@ -190,17 +254,26 @@ def _taken(options: dict[str, Any], stage: type[Options], *but: str) -> dict[str
     return {name: options.pop(name) for name in stage.declared() if name in options and name not in but}
 
 
-def _open_library(targets: Any, options: Mapping[str, Any], storage_options: StorageOptions) -> Library:
+def _open_library(
+    targets: Any, options: Mapping[str, Any], groups: Any, storage_options: StorageOptions
+) -> Library:
     parts = targets if isinstance(targets, list | tuple) else [targets]
     if not any(map(is_path, parts)):
         _refuse_opening(options, "targets")
         return Library.of(targets)
+    options = with_classes(options, groups)
     return Library.of(
         [
             open_targets(part, storage_options=storage_options, **options) if is_path(part) else part
             for part in parts
         ]
     )
+
+
+def with_classes(options: Mapping[str, Any], groups: Any) -> dict[str, Any]:
+    """The options of `open_targets`, with a table of classes if `names` may select one of those."""
+    is_table = isinstance(groups, pd.DataFrame) or table_path(groups)
+    return {**options, "groups": groups} if is_table and options.get("names") else dict(options)
 
 
 def _refuse_opening(options: Mapping[str, object], what: str) -> None:

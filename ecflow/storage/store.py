@@ -29,8 +29,13 @@ SEAL = "ecflow_seal"  # the checksum of the list of checksums
 SUCCESSOR = "ecflow_successor"  # the seal of the store that is being copied in
 STATE = (COMPLETE, FINGERPRINT, CHUNK_COUNTS, SEAL, SUCCESSOR)
 
-KINDS = {"scores": "a score store", "background": "a saved background", "cube": "a converted cube"}
-MAIN_ARRAYS = {"scores": "score", "background": "covariance", "cube": "cube"}
+KINDS = {
+    "scores": "a score store",
+    "background": "a saved background",
+    "cube": "a converted cube",
+    "materials": "a store of material maps",
+}
+MAIN_ARRAYS = {"scores": "score", "background": "covariance", "cube": "cube", "materials": "material"}
 ROOT_FILES = (".zattrs", "zarr.json")
 CONSOLIDATED = ".zmetadata"
 OBJECTS_FILE = "objects.parquet"

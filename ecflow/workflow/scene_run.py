@@ -31,18 +31,21 @@ from ecflow.storage.checked import DamagedStore
 from ecflow.storage.fences import Superseded
 from ecflow.storage.locations import redact
 from ecflow.storage.objects import write_objects
-from ecflow.storage.store import COMPLETE, KIND, Store
+from ecflow.storage.store import COMPLETE, KIND, MAIN_ARRAYS, Store
 from ecflow.version import __version__
 from ecflow.workflow.faults import is_unreachable
-from ecflow.workflow.results.output import CATALOG, DETECTIONS, ITEMS, OBJECTS, SCENES, Output
+from ecflow.workflow.results.output import CATALOG, DETECTIONS, ITEMS, MATERIALS, OBJECTS, SCENES, Output
 from ecflow.workflow.results.quicklooks import Quicklook
 from ecflow.workflow.results.records import DONE, FAILED, MAX_WARNINGS, Record
 from ecflow.workflow.settings import Settings
 from ecflow.workflow.sources import stac
 from ecflow.workflow.sources.entries import SceneEntry
+from ecflow.writers.geotiff import map_grid_of, write_maps
+from ecflow.writers.material_maps import material_file
 from ecflow.writers.score_store import write
 
 MOST_OBJECTS = 10_000  # of one scene
+_STORED = ("scores", "background", "materials")
 
 
 @dataclass
@@ -122,6 +125,8 @@ class SceneRun:
             self.store.withdraw()
         for table in {OBJECTS, DETECTIONS} - current:
             self.output.rows(self.entry.id, table).remove()
+        if OBJECTS not in current and self.record.has_map:
+            self.output.remove_material_map(self.entry.id)
 
     def _do_what_is_left(self) -> None:
         record = self.record
@@ -139,10 +144,10 @@ class SceneRun:
                     self.scene, self.search, record.key, self._keep_maps if keeps_maps else None
                 )
                 self._result = found.result
-                if not keeps_maps:
-                    self._write(self._kept_part(found))
+                self._write(self._kept_part(found))
                 if found.objects:
                     self._store_objects(found.objects)
+                self._store_material_map(found)
                 self._store_quicklook(found)
             self._finished(OBJECTS)
         if self.settings.finding and DETECTIONS not in record.hashes:
@@ -180,6 +185,8 @@ class SceneRun:
 
     def _kept_part(self, found: Found) -> xr.Dataset:
         """Without maps, what is left is a saved background."""
+        if self.settings.keep == "all" or "score" not in found.result:
+            return found.result
         if found.run and self.settings.keep == "best":
             return found.run.best()
         return found.result.drop_dims(["detector", "target"]).drop_vars("quality")
@@ -194,7 +201,9 @@ class SceneRun:
             kind = self.store.attrs().get(KIND)
             # A store that is ours by its record may have lost even its attributes. Scores and a background take
             # each other's place when `keep` changes.
-            if (self._was_ours and kind is None) or kind == ("background" if "score" in result else "scores"):
+            if (self._was_ours and kind is None) or (
+                kind in _STORED and MAIN_ARRAYS[kind] != _main_array(result)
+            ):
                 self.store.remove()
             write(
                 result, folder.location, resume=True, overwrite=True, storage_options=folder.storage_options
@@ -225,6 +234,20 @@ class SceneRun:
         write_objects(objects, self.output.rows(self.entry.id, OBJECTS))
         self.record.rows[OBJECTS] = len(objects.listed)
 
+    def _store_material_map(self, found: Found) -> None:
+        self.record.has_map = False
+        if not found.objects or found.objects.facts.is_gas:
+            return
+        file = self.output.material_map(self.entry.id)
+        if not self.output.remove_material_map(self.entry.id):
+            warn(f"{file} is not ecflow's, so it stays, and the scene has no material map. Move it.")
+            return
+        self.check()
+        with collected_warnings():  # of a scene without a map grid, which the search has not asked for
+            grid = map_grid_of(found.result, allow_unplaced=True)
+        write_maps(found.result, grid, [material_file(found.objects, file.name)], file.parent, overwrite=True)
+        self.record.has_map = True
+
     def _store_quicklook(self, found: Found) -> None:
         self.output.child(Quicklook.path(self.entry.id)).remove()
         if not self.record.footprint:
@@ -235,7 +258,9 @@ class SceneRun:
             picture = thumbnail_of(found.objects.facts.picture, size)
         elif size:
             picture = encoded(Composite.of(self.scene, longest_side=size).picture, "webp")
-        if found.run and self.settings.keep != "all":
+        if found.searched is not None:
+            scored = da.asarray(found.searched)
+        elif found.run and self.settings.keep != "all":
             scored = found.run.unscored == 0
         else:
             scored = da.isfinite(da.asarray(Result.of(found.result).layers["score"][0, 0].data))
@@ -266,10 +291,11 @@ class SceneRun:
 
     def _item(self) -> str:
         record = self.record
-        result = Result.of(self.result)
+        result = Result(self.result)
+        has_maps = "detector" in self.result.coords
         properties = {
-            "ecflow:detectors": result.detectors,
-            "ecflow:targets": result.targets,
+            "ecflow:detectors": result.detectors if has_maps else [],
+            "ecflow:targets": result.targets if has_maps else self.search.targets.names,
             "ecflow:settings": result.settings,
             **{f"ecflow:{table}": record.rows.get(table, 0) for table in self.settings.tables},
             **{f"ecflow:{name}": share for name, share in self.opened.attrs.items() if name == "cloud_share"},
@@ -282,6 +308,10 @@ class SceneRun:
             stac.href_from(f"{self.output.location}/{ITEMS}", record.source), roles=["source"]
         )
         assets = {"background" if self.settings.keep == "objects" else "scores": store, "scene": source}
+        if record.has_map:
+            assets[MATERIALS] = pystac.Asset(
+                f"../{MATERIALS}/{record.scene}.tif", media_type=pystac.MediaType.COG, roles=["data"]
+            )
         now = datetime.now(UTC)
         return stac.item_json(
             record.scene, record.time, now, record.footprint, properties, assets, f"../{CATALOG}"
@@ -315,6 +345,10 @@ class SceneRun:
             self.check(now=True)
             self._withdraw()
             raise Retry(str(error)) from error
+
+
+def _main_array(result: xr.Dataset) -> str:
+    return next(MAIN_ARRAYS[kind] for kind in _STORED if MAIN_ARRAYS[kind] in result.data_vars)
 
 
 def _with_stored_maps(run: FittedRun, stored: xr.Dataset) -> xr.Dataset | None:

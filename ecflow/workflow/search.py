@@ -14,7 +14,7 @@ from ecflow.readers import gas_target, open_targets
 from ecflow.stages.detect.options import DetectOptions
 from ecflow.stages.identify.options import IdentifyOptions
 from ecflow.stages.plumes.options import PlumesByScene
-from ecflow.stages.search import with_search_defaults
+from ecflow.stages.search import with_classes, with_search_defaults
 from ecflow.storage.locations import Location, absolute, redact
 from ecflow.workflow.config.sections import WORKFLOW_FORMAT, box_or_path
 
@@ -36,7 +36,9 @@ def search_workflow(
     if not targets:
         raise EcflowError("Name the spectra to look for, as -t minerals.sli, or a gas with --gas.")
     opened = [
-        (gas_target if isinstance(own, GasOptions) else open_targets)(path, **own.arguments())
+        (gas_target if isinstance(own, GasOptions) else open_targets)(
+            path, **with_classes(own.arguments(), getattr(listing, "groups", None))
+        )
         for path, own in targets
     ]
     library = Library.of(opened)

@@ -14,6 +14,7 @@ from ecflow.errors import EcflowError
 from ecflow.graph.schedulers import here
 from ecflow.graph.windows import source_of
 from ecflow.model.digest import digest
+from ecflow.model.groups import materials_of, table_path
 from ecflow.model.opening import GasOptions, SceneOptions, SpectraOptions
 from ecflow.model.option_kinds import Holds
 from ecflow.model.options import Options
@@ -29,13 +30,12 @@ from ecflow.readers.remote import RemoteSession, Scratch
 from ecflow.readers.tables import read_winds
 from ecflow.stages.detect.options import DetectOptions
 from ecflow.stages.detect.plan import check_detection
-from ecflow.stages.identify.api import RECIPE_VERSION
-from ecflow.stages.identify.groups import materials_of
 from ecflow.stages.identify.options import IdentifyOptions
+from ecflow.stages.identify.recipe import RECIPE_VERSION
 from ecflow.stages.inputs import open_input
 from ecflow.stages.plumes.api import PLUMES_VERSION
 from ecflow.stages.plumes.options import PlumeOptions, PlumesByScene
-from ecflow.stages.search import Search, with_search_defaults
+from ecflow.stages.search import Search, with_classes, with_search_defaults
 from ecflow.storage.locations import Location, is_url, redact
 from ecflow.version import ENGINE_VERSION
 from ecflow.workflow.config.access import Access
@@ -289,9 +289,13 @@ class _SectionReader:
         options = kind.of(target.values_for(kind))
         paths = {name: resolve(path, self.folder) for name, (_, path) in options.files().items()}
         read = gas_target if target.gas else open_targets
-        return read(
-            location, storage_options=self.access.to_read(location), **options.replace(**paths).arguments()
+        given, groups = (
+            options.replace(**paths).arguments(),
+            self.workflow.identify.values_for(IdentifyOptions).get("groups"),
         )
+        if table := table_path(groups):
+            given = with_classes(given, self._open(Holds.CLASSES, resolve(table, self.folder)))
+        return read(location, storage_options=self.access.to_read(location), **given)
 
 
 def _with_one_name(options: _Options) -> _Options:

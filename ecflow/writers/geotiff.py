@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import rasterio
@@ -18,7 +19,8 @@ from rasterio.windows import Window
 from ecflow.errors import EcflowError, warn
 from ecflow.graph.staging import Staged, reserve, stage
 from ecflow.model import geo
-from ecflow.model.result import Result
+from ecflow.model.classes import colours_of
+from ecflow.model.result import BEST_TARGET, Result
 from ecflow.storage.locations import Location
 from ecflow.version import __version__
 
@@ -61,13 +63,15 @@ class MapFile:
     bands: Mapping[str, xr.Variable | ScatteredBand]
     tags: Mapping[str, str]
     index: tuple[int, ...] = ()
+    classes: list[str] | None = None  # the names of the values from 1, for a map of one band
 
 
 def score_files(whole: Result, chosen: Result) -> list[MapFile]:
     """Named from the whole result, so that a map has one name whatever else is selected."""
     detectors, targets, bands = _file_stems(whole.detectors), _file_stems(whole.targets), dict(chosen.layers)
-    if "quality" in chosen.dataset:
-        bands["quality"] = chosen.dataset["quality"].variable.transpose("y", "x")
+    for name in (BEST_TARGET, "quality"):
+        if name in chosen.dataset:
+            bands[name] = chosen.dataset[name].variable.transpose("y", "x")
     return [
         MapFile(
             f"{detectors[detector]}_{targets[target]}.tif",
@@ -96,7 +100,20 @@ def write_maps(
         for file in files:
             values = [b if isinstance(b, ScatteredBand) else by_band[id(b)] for b in file.bands.values()]
             with folder.child(file.name).new_file(overwrite) as draft:
-                _write_map(draft, grid, file.bands, values, file.index, {**file.tags, **shared})
+                _write_map(draft, grid, replace(file, tags={**file.tags, **shared}), values)
+            if file.classes is not None:
+                folder.child(f"{file.name}.aux.xml").write_bytes(_class_names(file.classes))
+
+
+def _class_names(names: list[str]) -> bytes:
+    """GDAL, and so QGIS and ArcGIS, keep the names of a GeoTIFF's classes in a file beside it."""
+    root = ElementTree.Element("PAMDataset")
+    categories = ElementTree.SubElement(
+        ElementTree.SubElement(root, "PAMRasterBand", band="1"), "CategoryNames"
+    )
+    for name in ("nothing", *names):
+        ElementTree.SubElement(categories, "Category").text = "".join(filter(str.isprintable, name))
+    return ElementTree.tostring(root, "utf-8")
 
 
 def _file_stems(names: Iterable[str]) -> dict[str, str]:
@@ -147,16 +164,11 @@ def _control_points(result: xr.Dataset) -> list[GroundControlPoint]:
     return [GroundControlPoint(rows[i] + 0.5, columns[i] + 0.5, lon[i], lat[i]) for i in known]
 
 
-def _write_map(
-    path: Path,
-    grid: MapGrid,
-    bands: Mapping[str, xr.Variable | ScatteredBand],
-    values: list[Values],
-    index: tuple[int, ...],
-    tags: dict[str, str],
-) -> None:
-    height, width = grid.shape
+def _write_map(path: Path, grid: MapGrid, file: MapFile, values: list[Values]) -> None:
+    (height, width), bands = grid.shape, file.bands
     profile = {"height": height, "width": width, "count": len(bands), "dtype": "float32", "nodata": np.nan}
+    if file.classes is not None:
+        profile |= {"dtype": np.min_scalar_type(len(file.classes)), "nodata": 0}
     layout = {"tiled": True, "blockxsize": _TILE, "blockysize": _TILE, "interleave": "band"}
     # GDAL can only copy to this format, so the map is first written plainly.
     plain = path.with_name("plain.tif")
@@ -166,14 +178,23 @@ def _write_map(
         with rasterio.open(
             plain, "w", driver="GTiff", bigtiff="if_safer", **profile, **layout, **grid.placement
         ) as out:
-            out.update_tags(**tags)
+            if file.classes is not None:
+                colours = enumerate(colours_of(file.classes).values(), 1)
+                out.write_colormap(
+                    1, {0: (0, 0, 0, 0)} | {n: (*bytes.fromhex(own[1:]), 255) for n, own in colours}
+                )
+            out.update_tags(**file.tags)
             out.descriptions = tuple(bands)
             out.units = tuple(band.attrs.get("units", "") for band in bands.values())
             for number, band in enumerate(bands.values(), 1):
-                kept = ("long_name", "flag_masks", "flag_meanings", "members", "materials")
+                kept = ("long_name", "flag_masks", "flag_meanings", "members", "materials", "targets")
                 out.update_tags(number, **{key: str(band.attrs[key]) for key in kept if key in band.attrs})
             for window in _windows(height, width):
-                out.write(_read(grid, values, index, window), window=window)
+                block = _read(grid, values, file.index, window)
+                out.write(
+                    block if file.classes is None else np.nan_to_num(block).astype(out.dtypes[0]),
+                    window=window,
+                )
         options = {"compress": "deflate", "level": 1, "predictor": "yes", "num_threads": "all_cpus"}
         # Averages of scores, flags and member numbers would mean nothing.
         rasterio.shutil.copy(

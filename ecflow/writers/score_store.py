@@ -7,11 +7,12 @@ import xarray as xr
 from ecflow.errors import EcflowError
 from ecflow.storage.datasets import storable, write_dataset
 from ecflow.storage.locations import Location, PathOrUrl, StorageOptions
-from ecflow.storage.store import Store
-from ecflow.version import BACKGROUND_FORMAT, SCORES_FORMAT
+from ecflow.storage.store import MAIN_ARRAYS, Store
+from ecflow.version import BACKGROUND_FORMAT, MATERIALS_FORMAT, SCORES_FORMAT
 
 # Score maps share a stored chunk up to this size: each chunk costs Zarr a millisecond, however small.
 STORED_CHUNK_BYTES = 4 * 2**20
+_FORMATS = {"scores": SCORES_FORMAT, "background": BACKGROUND_FORMAT, "materials": MATERIALS_FORMAT}
 
 
 def write(
@@ -26,7 +27,7 @@ def write(
     """Compute a result, or statistics, on the current dask scheduler; the workers write it to Zarr.
 
     Args:
-        result: The Dataset from `detect` or `statistics`, or a slice of it.
+        result: The Dataset from `detect`, `map_materials` or `statistics`, or a slice of it.
         store: A path or URL.
         overwrite: Replace an earlier store, once the new one is whole. Nothing else is ever replaced.
         resume: Check a store of the same input and settings, and compute only what is missing or damaged.
@@ -43,9 +44,14 @@ def write(
     """
     if zarr_format not in (2, 3):
         raise EcflowError(f"zarr_format must be 2 or 3, not {zarr_format!r}.")
-    if not isinstance(result, xr.Dataset) or not ("score" in result or {"mean", "covariance"} <= set(result)):
-        raise EcflowError("write takes the Dataset from detect or statistics. Use convert for a scene.")
-    kind, version = ("scores", SCORES_FORMAT) if "score" in result else ("background", BACKGROUND_FORMAT)
+    kinds = [
+        kind for kind in _FORMATS if isinstance(result, xr.Dataset) and MAIN_ARRAYS[kind] in result.data_vars
+    ]
+    if not kinds or (kinds[0] == "background" and "mean" not in result):
+        raise EcflowError(
+            "write takes the Dataset from detect, map_materials or statistics. Use convert for a scene."
+        )
+    kind, version = kinds[0], _FORMATS[kinds[0]]
     dataset = storable(result, kind, version)
     write_dataset(
         dataset,

@@ -44,7 +44,7 @@ def plume():
         ("find", FindOptions, "result"),
         ("evaluate", EvaluateOptions, "scene targets options"),
         ("open_scene", SceneOptions, "path chunks storage_options side_files stac_bands"),
-        ("open_targets", SpectraOptions, "path storage_options"),
+        ("open_targets", SpectraOptions, "path storage_options groups"),
         ("gas_target", GasOptions, "path storage_options"),
     ],
 )

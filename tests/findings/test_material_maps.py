@@ -1,5 +1,7 @@
 import json
 import os
+import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -25,25 +27,34 @@ def read(path):
     return bands, legend
 
 
-def test_a_whole_export_adds_the_best_material_and_the_objects(cli, store, tmp_path):
-    assert "objects.tif" in cli("export", store, "-o", tmp_path / "maps").out
+@pytest.mark.parametrize("file", ["materials.tif", "objects.tif"])
+def test_a_whole_export_adds_the_materials_and_the_objects(cli, store, tmp_path, file):
+    assert file in cli("export", store, "-o", tmp_path / "maps").out
     result = ecflow.open_scores(store)
-    bands, legend = read(tmp_path / "maps" / "best-material.tif")
-    scores = result["score"].values[0]
+    bands, legend = read(tmp_path / "maps" / file)
     assert list(legend.values()) == result["target"].values.tolist()
-    np.testing.assert_array_equal(
-        bands["material"], np.where(np.isnan(scores[0]), np.nan, scores.argmax(0) + 1)
-    )
-    np.testing.assert_array_equal(bands["score"], scores.max(0))
-    assert np.isnan(bands["material"][0, 0])
-
-    bands, legend = read(tmp_path / "maps" / "objects.tif")
-    expected = np.full(scores.shape[1:], None)
+    expected = np.full(result["quality"].shape, None)
     for name, patch in PATCHES:
         expected[patch] = name
     assert [[legend.get(f"{n:.0f}") for n in row] for row in bands["material"]] == expected.tolist()
-    objects = ecflow.identify(result)
-    assert bands["object"][objects["row"], objects["col"]].tolist() == list(range(1, len(PATCHES) + 1))
+    if "object" in bands:
+        objects = ecflow.identify(result)
+        assert bands["object"][objects["row"], objects["col"]].tolist() == list(range(1, len(PATCHES) + 1))
+
+
+@pytest.mark.skipif(not shutil.which("gdalinfo"), reason="needs GDAL's programs")
+def test_gdal_gives_each_class_its_name_and_colour(store, tmp_path):
+    ecflow.export(ecflow.open_scores(store), tmp_path / "maps")
+    info = subprocess.run(
+        ["gdalinfo", "-json", tmp_path / "maps" / "materials.tif"], capture_output=True, check=True
+    )
+    (band,) = json.loads(info.stdout)["bands"]
+    assert (
+        band["categories"] == ["nothing", "felt", "tarp", "absent"]
+        and band["colorInterpretation"] == "Palette"
+    )
+    nothing, *colours = map(tuple, band["colorTable"]["entries"][:4])
+    assert nothing[3] == 0 and len(set(colours)) == 3
 
 
 def test_every_file_that_is_written_is_returned(store, tmp_path):
@@ -54,8 +65,8 @@ def test_every_file_that_is_written_is_returned(store, tmp_path):
     ecflow.export(result, tmp_path / "one", target="felt")
     assert os.listdir(tmp_path / "one") == ["ace_felt.tif"]
     os.remove(tmp_path / "scene.hdr")
-    with pytest.warns(ecflow.EcflowWarning, match="object map is left out"):
-        assert len(ecflow.export(result, tmp_path / "moved")) == 4
+    with pytest.warns(ecflow.EcflowWarning, match="object maps are left out"):
+        assert len(ecflow.export(result, tmp_path / "moved")) == 3
     with pytest.raises(ecflow.EcflowError, match="--scene"):
         ecflow.export(result, tmp_path / "asked", objects=True)
 

@@ -6,8 +6,8 @@ import pytest
 
 import ecflow
 from ecflow import EcflowError
+from ecflow.model.groups import materials_of
 from ecflow.model.objects import Objects
-from ecflow.stages.identify.groups import materials_of
 from tests.identify.world import MATERIALS, NM, listed, scene, spectra
 
 NAMES = ["Alunite_A1", "Alunite B2", "Talc 7"]
@@ -52,7 +52,7 @@ def test_groups_that_cannot_be_meant_are_refused(groups, words):
 
 
 @pytest.mark.parametrize("saved", [None, ("utf-8", ","), ("utf-8-sig", ";"), ("utf-16", "\t")])
-def test_replicates_give_one_row_and_their_spread_is_the_materials_own(saved, tmp_path):
+def test_replicates_are_one_material_and_no_tie(saved, tmp_path):
     variation = 0.12 * np.exp(-(((NM - 700) / 40) ** 2))
     replicates = {
         f"talc {n}": MATERIALS["talc"] + size * variation for n, size in enumerate(np.linspace(-0.5, 0.5, 10))
@@ -64,19 +64,13 @@ def test_replicates_give_one_row_and_their_spread_is_the_materials_own(saved, tm
             groups, encoding=saved[0], sep=saved[1], index=False
         )
     apart, grouped = (ecflow.search(cube, spectra(replicates), groups=given) for given in (None, groups))
-    assert listed(apart) == [("talc 9", 20, 20)]
+    assert listed(apart) == [("talc 8 or talc 9", 20, 20)]
     assert listed(grouped, "target", "spectrum") == [("talc", "talc 9")]
-    assert grouped["evidence"].item() > apart["evidence"].item() + 5
 
 
 def test_a_runner_up_in_percent_is_kept_on_the_scenes_scale():
     rival = spectra({"rival": 100 * MATERIALS["talc"]})
-    (evidence,) = Objects.of(
-        ecflow.search(
-            ground := scene(((20, 20), 0.3, MATERIALS["talc"] ** 1.2)),
-            spectra({"own": MATERIALS["talc"] ** 1.2}),
-            confusers=rival,
-        ),
-        ground.to_dataset(name="cube"),
-    ).evidence.values()
+    own = MATERIALS["talc"] ** 1.2
+    table = ecflow.search(scene(((20, 20), 0.3, own)), spectra({"own": own}), confusers=rival, rejected=True)
+    evidence = Objects.of(table).evidence[table.query("row == 20 and col == 20")["id"].item()]
     np.testing.assert_allclose(evidence.runner_up, MATERIALS["talc"], rtol=1e-5)

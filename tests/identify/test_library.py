@@ -1,16 +1,13 @@
-"""A library is screened in one pass, and that changes no object."""
+"""A library is screened before its fits, and that changes no object."""
 
 import dask
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import ecflow
 from ecflow.stages.detect import detection, plan
-from ecflow.stages.detect.leaders import Leaders, Race
-from ecflow.stages.identify import fitting
+from ecflow.stages.identify import standing_out
 from tests.identify.world import NM, SHAPE, STRANGER, dipped, listed, scene, spectra
 
 
@@ -36,17 +33,23 @@ def random_scene(seed, targets):
     return scene(*implants, (tuple(corners[0]), 0.4, STRANGER), seed=seed)
 
 
-def unscreened(cube, targets, detectors=("ace", "mf"), identifying=None, **options):
-    result = ecflow.detect(cube, targets, detectors=detectors, coverage="each", **options).compute()
-    return ecflow.identify(result, scene=cube, **identifying or {})
+def unscreened(monkeypatch, cube, targets, **options):
+    """Every pixel is fitted."""
+    with monkeypatch.context() as patch:
+        patch.setattr(standing_out.StandingOut, "promise", lambda _, pixels: np.full(len(pixels), 1e9))
+        patch.setattr(
+            standing_out.StandingOut,
+            "_around",
+            lambda self, block, at, _: np.tile(self.ground.mean, (len(at), 1)),
+        )
+        return ecflow.search(cube, targets, **options)
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_screening_loses_no_object(seed, monkeypatch):
-    monkeypatch.setattr(fitting, "FITTED_ANYWAY", 1)  # as on a large scene
     targets = library()
     cube = random_scene(seed, targets)
-    found, expected = ecflow.search(cube, targets), unscreened(cube, targets)
+    found, expected = ecflow.search(cube, targets), unscreened(monkeypatch, cube, targets)
     assert 5 <= len(expected) < 14, "the scene must have objects on both sides of the limit"
     assert listed(found, "target", "row", "col", "pixels") == listed(
         expected, "target", "row", "col", "pixels"
@@ -127,18 +130,3 @@ def test_groups_of_targets_change_no_map(monkeypatch, tmp_path, background):
         np.testing.assert_allclose(
             ecflow.open_scores(tmp_path / "s.zarr")[name], whole[name], rtol=1e-5, atol=1e-6
         )
-
-
-@given(st.integers(1, 12), st.lists(st.integers(0, 40), min_size=1, max_size=6), st.sampled_from([4, 1000]))
-def test_a_race_keeps_the_highest_scores(keep, batches, distinct):
-    scores = np.random.default_rng(keep).integers(distinct, size=(3, sum(batches))).astype(np.float32)
-    races = [Race(3, keep), Race(3, keep)]
-    for number, positions in enumerate(np.split(np.arange(sum(batches)), np.cumsum(batches)[:-1])):
-        races[number % 2].add(scores[:, positions], positions)
-    leaders = Leaders.join([race.leaders() for race in races])
-    for own, score, position, count in zip(
-        scores, leaders.score, leaders.position, leaders.count, strict=True
-    ):
-        filled = score > -np.inf
-        assert sorted(score[filled]) == sorted(own)[-keep:] and count == len(own)
-        assert (own[position[filled]] == score[filled]).all() and len(set(position[filled])) == filled.sum()

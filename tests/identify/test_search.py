@@ -42,9 +42,9 @@ def test_an_empty_list_says_what_would_have_been_listed():
     smallest = ecflow.search(scene(), spectra()).attrs["smallest_fractions"]["talc"]
     places = np.s_[5::12, 5::12]
     counts = [
-        len(ecflow.search(scene((places, factor * smallest, "talc")), spectra())) for factor in (0.5, 2)
+        len(ecflow.search(scene((places, share * smallest, "talc")), spectra())) for share in (1 / 6, 1)
     ]
-    assert counts[0] <= 2 and counts[1] >= 28
+    assert counts[0] <= 2 and counts[1] == 30
 
 
 def test_rejected_candidates_follow_with_their_reasons(busy):

@@ -30,14 +30,14 @@ def command(
     ] = False,
     objects: Annotated[
         bool | None,
-        Option(help="Add the best-material and object maps. By default, when all maps are exported."),
+        Option(help="Add the material and object maps. By default, when all maps are exported."),
     ] = None,
     scene: flags.MovedScene = None,
     identifying: Annotated[IdentifyOptions, "confusers", "groups"],
     scheduler: flags.Scheduler = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
-    """Write score maps, a best-material map and an object map, as cloud-optimised GeoTIFFs on the map grid."""
+    """Write score maps, a material map and an object map, as cloud-optimised GeoTIFFs on the map grid."""
     with computing(scheduler):
         paths = ecflow.export(
             ecflow.open_scores(scores),

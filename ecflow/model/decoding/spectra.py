@@ -40,6 +40,12 @@ def decoded_spectra(given: object) -> xr.DataArray:
     if "wavelength" in array.coords:
         coords.setdefault("wavelength", ("band", array["wavelength"].values))
     coords["target"] = ("target", _names(array, len(values)))
+    material = (
+        array.coords["material"].values
+        if "material" in array.coords and band not in array["material"].dims
+        else ""
+    )
+    coords["material"] = ("target", np.broadcast_to(material, len(values)).astype(str))
     attrs = without_packing(array.attrs)
     stated = array.coords["quantity"].values if "quantity" in array.coords else attrs.get("quantity")
     if stated is None:

@@ -38,3 +38,9 @@ class Library:
         if self.kind is Gases:
             return unique_names([str(gas["gas"].item()) for gas in self.parts])
         return unique_names([name for part in self.parts for name in part.names])
+
+    @property
+    def materials(self) -> dict[str, str]:
+        """Of the solids whose library states one."""
+        stated = [own for part in self.parts for own in part.materials] if self.kind is Solids else []
+        return {name: own for name, own in zip(self.names, stated, strict=False) if own}

@@ -35,6 +35,7 @@ class SpectraSet:
     values: np.ndarray
     wavelengths: np.ndarray | None
     quantities: list[str | None]
+    materials: list[str]  # empty where none is stated
     is_marked: np.ndarray  # for each spectrum, whether a value of it was taken as a gap
     has_scale: bool  # the user gave its scale
     is_from_scene: bool  # by `target_from_scene`
@@ -46,6 +47,7 @@ class SpectraSet:
             names=list(compress(self.names, keep)),
             values=self.values[keep],
             quantities=list(compress(self.quantities, keep)),
+            materials=list(compress(self.materials, keep)),
             is_marked=self.is_marked[keep],
         )
 
@@ -125,7 +127,9 @@ def _decoded_set(target: object) -> SpectraSet:
     names, is_marked = found["target"].values.tolist(), np.asarray(gaps.any(axis=1))
     values = np.where(gaps, np.nan, found.values) if is_marked.any() else found.values
     origin = "scale" in found.attrs, "from_scene" in found.attrs, found.attrs.get("file_level", np.nan)
-    return SpectraSet(names, values, wavelengths, quantities, is_marked, *origin)
+    return SpectraSet(
+        names, values, wavelengths, quantities, found["material"].values.tolist(), is_marked, *origin
+    )
 
 
 def _fill_in(spectra: np.ndarray, has_wavelengths: bool) -> np.ndarray:

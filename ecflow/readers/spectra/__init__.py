@@ -25,6 +25,8 @@ class Spectrum:
     scale_may_be_stale: bool = False
     #: The name of its file, if it is one of a folder's.
     file: str = ""
+    #: What it is a sample of, if its format says.
+    material: str = ""
 
 
 @dataclass

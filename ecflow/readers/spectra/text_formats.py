@@ -38,6 +38,10 @@ def read_ecostress(file: File, lines: list[str]) -> FileSpectra | None:
         fields["x units"],
         quantity=quantity_of(fields["y units"]),
         scale=stated_scale(fields["y units"]),
+        # A mineral's name ends in its formula, which is not always written alike.
+        material=re.split(r",| (?=\S*(?:\d|[A-Z]\S*[A-Z]|\())", " ".join(fields["name"].split()))[0]
+        if fields.get("type", "").lower().startswith("mineral")
+        else " ".join(fields["name"].split()),
     )
     return FileSpectra("ECOSTRESS", [spectrum])
 

@@ -68,9 +68,11 @@ def result_of(
     if pixels.sampled is not None:
         variables[SAMPLED] = xr.Variable("y", pixels.sampled, {"long_name": "rows that gave the statistics"})
     names = {"detector": [detector.label for detector in plan.detectors], "target": plan.names}
+    if plan.materials:
+        names["material"] = xr.Variable("target", [plan.materials.get(name, name) for name in plan.names])  # type: ignore[assignment]
     inherited = {**pixels.bands.coordinates, **grid_coordinates(pixels.scene)}
     own = {name: values for name, values in inherited.items() if name not in variables and name not in names}
-    return xr.Dataset(variables, names | own, _attrs(plan))
+    return xr.Dataset(variables, names | own, result_attrs(plan))
 
 
 def map_variables(
@@ -133,7 +135,7 @@ def grid_coordinates(scene: Scene) -> dict[Hashable, xr.Variable]:
     return coords
 
 
-def _attrs(plan: Plan) -> Mapping[str, object]:
+def result_attrs(plan: Plan) -> Mapping[str, object]:
     scene = plan.pixels.scene
     attrs = {name: scene.frame.attrs[name] for name in _SCENE_ATTRS if name in scene.frame.attrs}
     if "source" in attrs:

@@ -1,6 +1,7 @@
 """A run on solid targets whose first pass is done, so that any of its maps costs one read of the scene."""
 
 import json
+import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,22 +12,26 @@ import numpy as np
 import xarray as xr
 from dask.tokenize import tokenize
 
+from ecflow.backgrounds.base import FittedBackground
+from ecflow.backgrounds.implants import IDEAL_SENSOR
 from ecflow.backgrounds.projections import Request
 from ecflow.backgrounds.scene_model import SceneModel
+from ecflow.detectors import baselines
 from ecflow.detectors.base import Detector
 from ecflow.detectors.choice import choose_detectors
 from ecflow.detectors.stored import detector_record
-from ecflow.graph.tasks import Call, Graph, Lazy, Ref, call, listed
+from ecflow.graph.tasks import Graph, Ref, call
 from ecflow.graph.tiling import Tiling
 from ecflow.model.result import BEST_TARGET, MAP_DIMS, QUALITY, json_attribute
 from ecflow.model.targets import Solids
 from ecflow.stages.detect.blocks import Unread
 from ecflow.stages.detect.detection import QUALITY_ATTRS, map_variables, result_of
-from ecflow.stages.detect.fitting import Fitted, fit
-from ecflow.stages.detect.leaders import Leaders
-from ecflow.stages.detect.library_pass import DETECTORS, NO_BEST, LibraryPass
+from ecflow.stages.detect.fitting import Fitted, fit, fit_detectors
 from ecflow.stages.detect.plan import Plan
-from ecflow.stages.detect.second_pass import Origin, quality_of
+from ecflow.stages.detect.second_pass import Origin, Scoring, quality_of, score_pixels
+
+NO_BEST = -1
+_TARGETS_AT_A_TIME = 512
 
 
 @dataclass(frozen=True)
@@ -34,18 +39,20 @@ class FittedRun:
     plan: Plan
     graph: Graph  # in which the tasks of `fitted` are values
     fitted: Fitted
-    may_have_wild_pixels: bool
+    sample: np.ndarray  # of the scene's pixels, in the bands used
+    used: np.ndarray
 
     @classmethod
     def of(cls, plan: Plan) -> "FittedRun":
         """Runs the first pass."""
         graph = Graph(plan.token)
         fitted = fit(graph, plan)
-        trains = any(detector.recipe.fit for detector in plan.detectors)
-        screen, wanted = fitted.blocks.screen, [fitted.blocks.fitted, fitted.sample if trains else None]
+        wanted = [fitted.sample, fitted.model, fitted.background, fitted.blocks.screen, fitted.blocks.fitted]
         wanted += [fitted.given_request, fitted.whole_request, fitted.request, fitted.with_nu]
-        values = graph.settle([*filter(None, [screen, fitted.model, fitted.background, *wanted])])
-        return cls(plan, graph, fitted, screen is not None and values[0] is not None)
+        sample, model, *_ = graph.settle([*filter(None, wanted)])
+        return cls(
+            plan, graph, fitted, sample.pixels if sample else np.empty((0, model.used.sum())), model.used
+        )
 
     @cached_property
     def result(self) -> xr.Dataset:
@@ -55,7 +62,7 @@ class FittedRun:
     @cached_property
     def unscored(self) -> da.Array:
         """The flags of `quality` that say why a pixel has no score. They need no arithmetic."""
-        graph, arguments = self._graph("unscored"), (self.fitted.model, self.plan.origin)
+        graph, arguments = self.branch("unscored"), (self.fitted.model, self.plan.origin)
         tiles = [
             graph.add("read-flags", i, _flags, self.fitted.blocks.unread(tile), *arguments)
             for i, tile in enumerate(self._tiling)
@@ -65,23 +72,37 @@ class FittedRun:
     def maps(self, targets: Sequence[int], detectors: list[Detector]) -> dict[str, xr.Variable]:
         """The lazy layers of some targets."""
         plan = self.plan.of_part(targets, detectors)
-        graph = self._graph(plan.token)
+        graph = self.branch(plan.token)
         fitted = replace(self.fitted, request=self._request(graph, plan, targets))
         return map_variables(graph, plan, fitted)
 
-    def leaders(self, targets: Sequence[int], keep: int) -> Lazy[Leaders]:
-        graph = self._graph("leaders", list(targets), keep)
-        library = self._library(graph, targets)
-        tiles = [call(LibraryPass.leaders, library, unread, keep) for unread in self._unread()]
-        return graph.lazy(Leaders.join, listed([graph.reduce("leaders", tiles, Leaders.join)]))
+    def scores_of(
+        self, targets: Sequence[int], pixels: np.ndarray, detectors: list[Detector]
+    ) -> dict[str, xr.Variable]:
+        """As `maps`, for pixels in the bands used that are laid out as one row. The background must be global."""
+        plan = self.plan.of_part(targets, detectors)
+        graph = self.branch(uuid.uuid4().hex)
+        request = self._request(graph, plan, targets)
+        parts = (
+            self.fitted.model,
+            self.fitted.background,
+            request,
+            fit_detectors(graph, plan, self.fitted, request),
+        )
+        scoring = call(Scoring, *parts, plan.layers, "scene", [], IDEAL_SENSOR, 0.0)
+        (maps,) = graph.gather(
+            [graph.add("score-pixels", None, score_pixels, graph.constant("pixels", pixels), scoring)]
+        )
+        return {name: xr.Variable(MAP_DIMS, maps[name]) for name in plan.layers}
 
     def best(self) -> xr.Dataset:
         """The result with one map, of each pixel's best `ace`, and with the index of that target."""
-        graph, chunks = self._graph("best"), self._tiling.chunks
-        library = self._library(graph, range(len(self.plan.names)))
-        tiles = [
-            graph.add("best-tile", i, LibraryPass.best, library, one) for i, one in enumerate(self._unread())
-        ]
+        graph, chunks = self.branch("best"), self._tiling.chunks
+        every = range(len(self.plan.names))
+        request = self._request(graph, self.plan.of_part(every, choose_detectors("ace", Solids)), every)
+        known = self.fitted.model, self.fitted.background, request, self.plan.origin
+        unread = [self.fitted.blocks.unread(tile, self.plan.background.reach) for tile in self._tiling]
+        tiles = [graph.add("best-tile", i, _best, one, *known) for i, one in enumerate(unread)]
 
         def layer(name: str, dims: tuple[str, ...], dtype: type, attrs: Mapping[str, object]) -> xr.Variable:
             sizes = ((1,), (1,), *chunks)[-len(dims) :]
@@ -103,11 +124,9 @@ class FittedRun:
         """For a pass that holds no maps."""
         return self.plan.tiling_for(0)
 
-    def _graph(self, *purpose: object) -> Graph:
+    def branch(self, *purpose: object) -> Graph:
+        """A graph in which the first pass is done."""
         return self.graph.copy(tokenize(self.plan.token, *purpose))
-
-    def _unread(self) -> list[Call]:
-        return [self.fitted.blocks.unread(tile, self.plan.background.reach) for tile in self._tiling]
 
     def _request(self, graph: Graph, plan: Plan, targets: Sequence[int]) -> Ref:
         return graph.add(
@@ -120,14 +139,6 @@ class FittedRun:
             plan.request.pixels,
         )
 
-    def _library(self, graph: Graph, targets: Sequence[int]) -> Ref:
-        request = self._request(
-            graph, self.plan.of_part(targets, choose_detectors(DETECTORS, Solids)), targets
-        )
-        return graph.add(
-            "library", None, LibraryPass, self.fitted.model, self.fitted.background, request, self.plan.origin
-        )
-
 
 def _part(request: Request, targets: list[int], distance: bool, pixels: bool) -> Request:
     return replace(request.of_targets(targets), distance=distance, pixels=pixels, cross=False)
@@ -136,3 +147,20 @@ def _part(request: Request, targets: list[int], distance: bool, pixels: bool) ->
 def _flags(unread: Unread, model: SceneModel, origin: Origin) -> np.ndarray:
     block = unread.read_valid(model.used)
     return quality_of(block, origin).reshape(block.tile_shape)
+
+
+def _best(
+    unread: Unread, model: SceneModel, background: FittedBackground, request: Request, origin: Origin
+) -> dict[str, np.ndarray]:
+    block = unread.read_valid(model.used)
+    quality, count = quality_of(block, origin), len(request.targets.names)
+    score, target = np.full(quality.shape, np.nan, np.float32), np.full(quality.shape, NO_BEST, np.int32)
+    for start in range(0, count, _TARGETS_AT_A_TIME):
+        some = request.of_targets(range(start, min(start + _TARGETS_AT_A_TIME, count)))
+        for positions, projections in background.project(block, block.valid, some):
+            ace = np.broadcast_to(baselines.ace(projections).score, projections.ut.shape)
+            is_better = ~(ace.max(axis=0) <= score[positions])
+            score[positions[is_better]] = ace.max(axis=0)[is_better]
+            target[positions[is_better]] = start + ace.argmax(axis=0)[is_better]
+    layers = {"score": score.reshape(1, 1, -1), BEST_TARGET: target, "quality": quality}
+    return {name: v.reshape(*v.shape[:-1], *block.tile_shape) for name, v in layers.items()}

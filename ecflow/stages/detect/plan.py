@@ -1,7 +1,7 @@
 """All that metadata can settle about a run. What is wrong here is an error at the call."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -60,6 +60,7 @@ class Plan:
     request: Request  # over all of the scene's bands, before any transform
     #: Of the targets and then the confusers, if they are to be brought to the scene's units.
     sources: Sequence[Mapping[str, Source]] = ()
+    materials: Mapping[str, str] = field(default_factory=dict)  # of the targets whose library states one
     copies: int = 1  # of each map, one for each implant
 
     @property
@@ -234,7 +235,7 @@ def make_plan(scene: Scene, targets: Library, options: DetectOptions) -> Plan:
             "The scene is on a map grid, whose columns are not the detector's, so columnwise cannot take out its "
             "stripes. Use the product in sensor geometry, or another background."
         )
-    return Plan(options.replace(**layers), pixels, background, detectors, request, sources)
+    return Plan(options.replace(**layers), pixels, background, detectors, request, sources, targets.materials)
 
 
 def _solid_request(

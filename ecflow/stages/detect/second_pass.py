@@ -38,7 +38,20 @@ class Scoring:
 
 
 def score_tile(unread: Unread, scoring: Scoring) -> dict[str, np.ndarray]:
-    block, request = unread.read_valid(scoring.model.used), scoring.request
+    return _score_block(unread.read_valid(scoring.model.used), scoring)
+
+
+def score_pixels(pixels: np.ndarray, scoring: Scoring) -> dict[str, np.ndarray]:
+    """Of (pixel, band) in the bands used, as a tile of one row."""
+    shape = 1, len(pixels)
+    core = slice(0, 1), slice(0, len(pixels))
+    return _score_block(
+        Block(pixels[None], (0, 0), core, shape, np.arange(pixels.shape[1]), np.ones(shape, bool)), scoring
+    )
+
+
+def _score_block(block: Block, scoring: Scoring) -> dict[str, np.ndarray]:
+    request = scoring.request
     valid, quality = block.valid[block.core].ravel(), quality_of(block, scoring.origin)
     implants = scoring.implants or [UNTOUCHED]
     shape = len(implants), len(scoring.scorers), len(request.targets.names), valid.size

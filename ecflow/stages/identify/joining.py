@@ -1,114 +1,128 @@
-"""From fitted pixels to objects: pixels of one material that touch, with the look-alikes that they explain."""
+"""From fitted pixels to objects and deposits: pixels of one material that touch, with the look-alikes beside them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import coo_array
 
 from ecflow.stages.find.components import connected, touching
-from ecflow.stages.identify.fitting import CandidateFits
-from ecflow.stages.identify.pixel_fits import LEAST_GAIN, OWN_SHARE, evidence
-
-# An object's peak is its fullest pixel among those with this share of its best gain.
-PEAK_SHARE = 0.5
-# On fewer bands, a spectrum must do this much better than one that was tested on more.
-CLEAR_WIN = 1.25
+from ecflow.stages.identify import recipe
+from ecflow.stages.identify.contest import CONTENDERS, STANDS_OUT, Fits
 
 
-def join_objects(fits: CandidateFits, shape: tuple[int, int]) -> pd.DataFrame:
-    """The peak's row of each object, with the object's `evidence` and its pixels' `positions`."""
-    rows = fits.rows[fits.rows["gain"] >= LEAST_GAIN]
-    rows = (
-        rows.sort_values("gain", ascending=False)
-        .drop_duplicates(["position", "material"])
-        .reset_index(drop=True)
+@dataclass(frozen=True)
+class Pieces:
+    """Pixels that touch, and in which one kind of evidence shows one material."""
+
+    of_row: np.ndarray  # for each of the fits
+    peak: np.ndarray  # of each piece, as an index into the fits
+    summary: Fits  # its peak's row, with the name, the evidence and the fit of the whole piece
+    pixels: np.ndarray
+
+    @classmethod
+    def of(cls, fits: Fits, shape: tuple[int, int]) -> "Pieces":
+        of_row, peak = labels_and_peaks(fits, shape)
+        summary, pixels = fits[peak], np.bincount(of_row)
+        # The clearest pixels have the most say.
+        weights = np.square(fits["gain"], dtype=float) + 1e-9
+        weights /= np.bincount(of_row, weights)[of_row]
+        summary["fit"] = np.bincount(of_row, weights * fits["fit"])
+        summary["materials"], summary["odds"] = _pooled(fits, of_row, weights)
+        np.maximum.at(summary["evidence"], of_row, fits["evidence"])
+        # Every pixel of a deposit shows it by itself, though they are far from independent.
+        together = np.bincount(of_row, fits["evidence"]) / np.sqrt(pixels)
+        together -= np.log1p(shape[0] * shape[1] / recipe.SMALL_SCENE)
+        summary["evidence"] = np.where(summary["region"] == STANDS_OUT, summary["evidence"], together)
+        return cls(of_row, peak, summary, pixels)
+
+
+def labels_and_peaks(fits: Fits, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """The piece of each row, and the row of each piece's fullest and clearest pixel."""
+    # Each material and kind gets a sheet of its own, with an empty row below it.
+    sheet = 2 * fits["materials"][:, 0].astype(np.int64) + (fits["region"] == STANDS_OUT)
+    places, slot = np.unique(fits["pixel"] + sheet * ((shape[0] + 1) * shape[1]), return_inverse=True)
+    label = connected(len(places), *touching(places, shape[1]))[slot]
+    # Rounded, so that of equal pixels the first counts, however the tiles fall.
+    strength = np.round(np.log(np.maximum(fits["fraction"] * fits["gain"], 1e-30)), 3)
+    order = np.lexsort((fits["pixel"], -strength, label))
+    return label, order[np.flatnonzero(np.diff(label[order], prepend=-1))]
+
+
+def _pooled(fits: Fits, label: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    count = label.max(initial=-1) + 1
+    places = np.repeat(label, CONTENDERS), fits["materials"].ravel()
+    summed = coo_array(
+        ((fits["odds"] * weights[:, None]).ravel(), places), (count, places[1].max(initial=0) + 1)
     )
-    position, material = rows["position"].to_numpy(), rows["material"].to_numpy()
-    piece = label_pixels(position, material, shape)
-    peaks = _peaks(rows, piece)
-    owner = _owners(fits, peaks, _neighbours(position, piece, shape[1]))
-    # Pieces of one material may now touch, through the pixels that they took over.
-    whole, native = (
-        label_pixels(position, peaks["material"].to_numpy()[owner[piece]], shape),
-        owner[piece] == piece,
+    summed = summed.tocsr().tocoo()
+    order = np.lexsort((-summed.data, summed.row))
+    row, material, odds = summed.row[order], summed.col[order], summed.data[order]
+    place = np.arange(len(row)) - np.searchsorted(row, row)
+    materials, pooled = np.zeros((count, CONTENDERS), np.int32), np.zeros((count, CONTENDERS), np.float32)
+    at = row[place < CONTENDERS], place[place < CONTENDERS]
+    materials[at], pooled[at] = material[place < CONTENDERS], odds[place < CONTENDERS]
+    return materials, pooled
+
+
+def owners(
+    fits: Fits,
+    pieces: Pieces,
+    is_listed: np.ndarray,
+    cosines: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    width: int,
+) -> np.ndarray:
+    """For each piece, itself or the one that takes it over. `cosines` compares pairs of the library's spectra."""
+    own, other, overlap = _neighbours(fits["pixel"], pieces.of_row, width)
+    summary, pixels = pieces.summary, pieces.pixels
+    is_object = summary["region"] == STANDS_OUT
+    rank = np.argsort(
+        np.lexsort((summary["materials"][:, 0], summary["pixel"], summary["evidence"].round(2)))
     )
-    objects = _peaks(rows[native], whole[native])
-    return objects.assign(positions=_split(position, whole))
 
+    def may_be(one: np.ndarray, name: np.ndarray) -> np.ndarray:
+        odds = summary["odds"][one]
+        is_name = summary["materials"][one] == summary["materials"][name, :1]
+        return (is_name & (odds >= recipe.TIE * odds[:, :1])).any(axis=1)
 
-def leftover_objects(
-    fits: CandidateFits, hits: np.ndarray, objects: pd.DataFrame, shape: tuple[int, int]
-) -> pd.DataFrame:
-    """Likewise for the pixels that `find` lists, but that neither are nor touch any of the objects."""
-    rows = (
-        fits.rows[fits.rows["position"].isin(hits)]
-        .sort_values("gain", ascending=False)
-        .drop_duplicates("position")
+    def outranks(found: np.ndarray, deposit: np.ndarray) -> np.ndarray:
+        """Whether an object's name counts for more than a deposit's."""
+        covers = may_be(deposit, found) & (2 * pixels[found] >= pixels[deposit])
+        return is_listed[found] & ((pixels[deposit] < recipe.SMALL_DEPOSIT) | covers)
+
+    ties, is_alike = may_be(own, other), np.zeros(len(own), bool)
+    at = np.flatnonzero(is_object[own])
+    is_alike[at] = cosines(summary["spectrum"][own[at]], summary["spectrum"][other[at]]) >= recipe.ALIKE
+    # A fringe may take a look-alike's name. A second material in the same pixels was needed beside the first.
+    is_alike &= (summary["fraction"][own] < recipe.MINOR * summary["fraction"][other]) & (overlap == 0)
+    is_stronger = rank[other] > rank[own]
+    yields = np.select(
+        [is_object[own] & is_object[other], is_object[own], is_object[other]],
+        [
+            is_stronger & (ties | is_alike),
+            is_listed[other] & ~outranks(own, other) & (ties | is_alike | (2 * overlap > pixels[own])),
+            (outranks(other, own) | ~is_listed[own]) & (ties | (overlap > 0)),
+        ],
+        is_stronger & ties & is_listed[other] & (overlap == 0),
     )
-    taken = np.concatenate([hits[:0], *objects["positions"]])
-    position = np.concatenate([rows["position"], taken])
-    label = label_pixels(position, np.zeros_like(position), shape)
-    apart = ~np.isin(label[: len(rows)], label[len(rows) :])
-    rows, label = rows[apart], np.unique(label[: len(apart)][apart], return_inverse=True)[1]
-    return _peaks(rows, label).assign(positions=_split(rows["position"].to_numpy(), label))
+    links = pd.DataFrame({"own": own[yields], "other": other[yields], "rank": rank[other[yields]]})
+    links = links.sort_values("rank").drop_duplicates("own", keep="last")
+    group = connected(len(rank), links["own"].to_numpy(), links["other"].to_numpy())
+    # In each group one piece yields to none. In a ring of pieces, the strongest counts as that.
+    order = np.lexsort((-rank, np.isin(np.arange(len(rank)), links["own"]), group))
+    return order[np.flatnonzero(np.diff(group[order], prepend=-1))][group]
 
 
-def label_pixels(position: np.ndarray, material: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """From 0, the same for pixels of one material that touch."""
-    # Each material gets a sheet of its own, with an empty row below it.
-    places, slot = np.unique(position + material * ((shape[0] + 1) * shape[1]), return_inverse=True)
-    return connected(len(places), *touching(places, shape[1]))[slot]
-
-
-def _peaks(rows: pd.DataFrame, label: np.ndarray) -> pd.DataFrame:
-    rows = rows.assign(label=label, best=rows["gain"].groupby(label).transform("max"))
-    strong = rows[rows["gain"] >= np.minimum(PEAK_SHARE * rows["best"], rows["best"])]
-    peaks = strong.sort_values(
-        ["label", "fraction", "position"], ascending=[True, False, True]
-    ).drop_duplicates("label")
-    odds = evidence(*(peaks[name].to_numpy() for name in ("best", "fraction", "trials")))
-    weights = strong["fraction"] ** 2 + 1e-12
-    fit = (strong["fit"] * weights).groupby(strong["label"]).sum() / weights.groupby(strong["label"]).sum()
-    return peaks.assign(evidence=odds, fit=fit.to_numpy()).reset_index(drop=True)
-
-
-def _split(position: np.ndarray, label: np.ndarray) -> pd.Series:
-    order = np.argsort(label, kind="stable")
-    parts = np.split(position[order], np.flatnonzero(np.diff(label[order])) + 1) if len(order) else []
-    return pd.Series([np.unique(part) for part in parts], dtype=object)
-
-
-def _neighbours(position: np.ndarray, piece: np.ndarray, width: int) -> np.ndarray:
-    """Pairs of pieces that share a pixel or touch, both ways round."""
+def _neighbours(
+    position: np.ndarray, piece: np.ndarray, width: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Pairs of pieces that touch or overlap, both ways round, and the pixels that they share."""
     places, slot = np.unique(position, return_inverse=True)
     first, second = touching(places, width)
-    each, pieces = np.arange(len(places)), pd.DataFrame({"slot": slot, "piece": piece})
-    links = pd.DataFrame({"slot": np.r_[each, first, second], "other": np.r_[each, second, first]})
-    links = links.merge(pieces).merge(pieces, left_on="other", right_on="slot")
-    pairs = links[["piece_x", "piece_y"]].drop_duplicates().to_numpy()
-    return pairs[pairs[:, 0] != pairs[:, 1]]
-
-
-def _owners(fits: CandidateFits, peaks: pd.DataFrame, pairs: np.ndarray) -> np.ndarray:
-    """For each piece, itself, or the neighbour beside whose material it is not needed."""
-    best, band_set, spectrum, pixel = (
-        peaks[name].to_numpy() for name in ("best", "band_set", "spectrum", "pixel")
-    )
-    rank = np.argsort(np.lexsort((peaks["material"], peaks["position"], -best)))
-    own, rival = pairs[
-        (rank[pairs[:, 1]] < rank[pairs[:, 0]]) | (band_set[pairs[:, 0]] != band_set[pairs[:, 1]])
-    ].T
-    explained = np.zeros(len(own), bool)
-    for ours, theirs in set(zip(band_set[own].tolist(), band_set[rival].tolist(), strict=True)):
-        fitter, at = fits.fitter_for(ours, theirs), (band_set[own] == ours) & (band_set[rival] == theirs)
-        if fitter is None:
-            continue
-        spectra = fits.candidates.spectra[pixel[own[at]]]
-        gain, rival_gain, beside = fitter.gains_beside(spectra, spectrum[own[at]], spectrum[rival[at]])
-        outranked = True
-        if ours != theirs:
-            outranked = rival_gain > CLEAR_WIN * gain if ours < theirs else CLEAR_WIN * rival_gain >= gain
-        explained[at] = outranked & (beside < OWN_SHARE * gain)
-    owner, order = np.arange(len(peaks)), np.lexsort((rank[rival], rank[own]))
-    for piece, neighbour in zip(own[order][explained[order]], rival[order][explained[order]], strict=True):
-        if owner[piece] == piece and owner[neighbour] != piece:
-            owner[owner == piece] = owner[neighbour]
-    return owner
+    within = coo_array((np.ones(len(slot)), (slot, piece)), (len(places), piece.max(initial=0) + 1)).tocsr()
+    beside = within[first].T @ within[second]
+    # The fraction marks a touch, and the whole part counts the shared pixels.
+    pairs = (within.T @ within + 0.5 * (beside + beside.T).sign()).tocoo()
+    differ = pairs.row != pairs.col
+    return pairs.row[differ], pairs.col[differ], pairs.data[differ].astype(int)

@@ -1,117 +1,147 @@
-"""How well a few materials explain a pixel, against the rival that it holds something else.
+"""How well a few materials explain a pixel that stands out of its ground, against "something else".
 
-A pixel x on the ground b is x − b = Σ α·(t − b) + e. The residual e has the covariance τ·(R + r·G). R is the scene's
+A pixel x on the ground b is x − b = Σ α·(t − b) + e. The residual e has the covariance τ·(R + r·G). R is the ground's
 own variation. G is a smooth departure, which stands both for "something else" and for the way in which a real sample
-differs from its library spectrum. The fractions α, the noise level τ and the size r are fitted to each pixel, and a
-material's gain is the rise in log likelihood when it joins the fit. In the basis that makes both R and G diagonal,
-each r costs one weighted sum.
+differs from its library spectrum. The fractions α, the noise level τ and the size r are fitted to each pixel. In the
+basis that makes both R and G diagonal, each r is one set of weights.
 """
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from ecflow.backgrounds.moments import Moments
-from ecflow.backgrounds.whitening import Whitener
+from ecflow.backgrounds.whitening import Whitener, row_products
+from ecflow.stages.identify import recipe
+from ecflow.stages.identify.contest import FIT, STANDS_OUT, Contest, Fits, unit_rows
+from ecflow.stages.identify.library import MaterialLibrary
+from ecflow.stages.identify.rivals import damage
 
-# Over distances between these two, in nm, a library's spectra wander as a random walk does.
-NARROWEST_FEATURE, WIDEST_FEATURE = 15.0, 400.0
-# Errors of calibration, which are independent from band to band, as a share of the smooth departure.
-CALIBRATION_ERROR = 0.05
-# τ varies as it does in a multivariate t of so many degrees of freedom, which is typical of real scenes.
-NU = 5.0
-DEPARTURE_SIZES = 16
+_BATCH = 256
 
 
-class Trial(NamedTuple):
-    """On (pixel, material), were that material added to those already in the pixel's fit."""
-
-    gain: np.ndarray
-    fraction: np.ndarray
-    fraction_error: np.ndarray
-    fit: np.ndarray  # the share that it explains of the squared distance beyond the pixel's own noise
+def evidence(gain: np.ndarray, fraction: np.ndarray, trials: float) -> np.ndarray:
+    """The log odds that the material is there. Ground holds faint likenesses of anything, but few strong ones."""
+    prior = recipe.PRIOR_OBJECTS * np.clip(fraction, 1e-9, 1) / max(trials, recipe.FEWEST_TRIALS)
+    return gain / recipe.OVERCOUNT + np.log(prior)
 
 
-@dataclass(frozen=True)
-class Regression:
-    """Least squares by the sweep operator, for many pixels and every r at once."""
-
-    products: np.ndarray  # (1 + material, 1 + material, pixel, r); the pixel's own spectrum comes first
-    log_scales: np.ndarray  # (r,)
-    dimensions: int
-
-    def trial(self) -> Trial:
-        before, along = np.maximum(self.products[0, 0], 0), np.maximum(self.products[0, 1:], 0)
-        contrast = np.maximum(np.einsum("kkpr->kpr", self.products)[1:], 1e-9)
-        after = np.maximum(before - along * along / contrast, 0)
-        likelihood = self.log_likelihood(after)
-        best = likelihood.argmax(axis=-1)[..., None]
-        best_along, best_contrast, least = (
-            np.take_along_axis(values, best, axis=-1)[..., 0] for values in (along, contrast, after)
-        )
-        return Trial(
-            gain=(likelihood.max(axis=-1) - self.log_likelihood(before).max(axis=-1)).T,
-            fraction=(best_along / best_contrast).T,
-            fraction_error=np.sqrt((NU + least) / (NU + self.dimensions) / best_contrast).T,
-            fit=((before[..., 0] - after[..., 0]) / np.maximum(before[..., 0] - least, 1e-30)).T.clip(0, 1),
-        )
-
-    def adding(self, materials: np.ndarray) -> "Regression":
-        """With one more material in each pixel's fit, by its index. −1 adds none."""
-        pixels = np.arange(len(materials))
-        column = self.products[:, materials + 1, pixels] * (materials >= 0)[:, None]
-        pivot = np.maximum(column[materials + 1, pixels], 1e-9)
-        return replace(self, products=self.products - column[:, None] * (column / pivot))
-
-    def __getitem__(self, pixels: np.ndarray) -> "Regression":
-        return replace(self, products=self.products[:, :, pixels])
-
-    def log_likelihood(self, residual: np.ndarray) -> np.ndarray:
-        return self.log_scales - (self.dimensions + NU) / 2 * np.log(NU + residual)
+def least_gain(least_evidence: float, trials: float) -> float:
+    """That of a full pixel. A smaller fraction needs more."""
+    return recipe.OVERCOUNT * (least_evidence - float(evidence(np.zeros(()), np.ones(()), trials)))
 
 
 @dataclass(frozen=True)
-class MixtureModel:
+class Metric:
     mean: np.ndarray
     basis: np.ndarray  # (component, band)
-    weights: np.ndarray  # (r, component): the inverse of R + r·G. The first r is 0.
+    weights: np.ndarray  # (r, component): the inverse of R + r·G. The first r is 0
 
     @classmethod
-    def of(cls, moments: Moments, wavelengths: np.ndarray) -> "MixtureModel":
-        whitener = Whitener.of(moments.covariance).matrix
-        apart = np.hypot(wavelengths[:, None] - wavelengths, NARROWEST_FEATURE) - NARROWEST_FEATURE
-        departure = np.exp(-apart / WIDEST_FEATURE) + CALIBRATION_ERROR**2 * np.eye(len(wavelengths))
+    def of(cls, ground: Moments, wavelengths: np.ndarray) -> Self:
+        whitener, reach = Whitener.of(ground.covariance).matrix, recipe.BLUE_REACH
+        at = wavelengths - recipe.BLUE_SPREAD * reach * np.exp((400 - wavelengths) / reach)
+        apart = np.hypot(at[:, None] - at, recipe.NARROWEST_FEATURE) - recipe.NARROWEST_FEATURE
+        departure = np.exp(-apart / recipe.WIDEST_FEATURE) + recipe.CALIBRATION_ERROR**2 * np.eye(len(at))
         variances, axes = np.linalg.eigh(whitener @ departure @ whitener.T)
         variances = np.maximum(variances, 1e-14 * variances[-1])
         # From where G is lost in R in every component, to where it rules in most.
-        sizes = np.geomspace(1 / (3 * variances[-1]), 30 / np.median(variances), DEPARTURE_SIZES - 1)
-        return cls(moments.mean, axes.T @ whitener, 1 / (1 + np.append(0, sizes)[:, None] * variances))
+        sizes = np.geomspace(3 / variances[-1], 30 / np.median(variances), recipe.DEPARTURE_SIZES - 1)
+        return cls(ground.mean, axes.T @ whitener, 1 / (1 + np.append(0, sizes)[:, None] * variances))
+
+    @property
+    def roots(self) -> np.ndarray:
+        return np.sqrt(self.weights).astype(np.float32)
+
+    @property
+    def freedom(self) -> float:
+        return len(self.basis) + recipe.NU
 
     def whiten(self, spectra: np.ndarray) -> np.ndarray:
-        return (spectra - self.mean) @ self.basis.T
+        return ((spectra - self.mean) @ self.basis.T).astype(np.float32)
 
-    def likeness(self, pixels: np.ndarray, spectra: np.ndarray) -> np.ndarray:
-        """A quick guide to the gain, on (pixel, spectrum): the best cosine at a few r. Both are whitened."""
-        best = np.full((len(pixels), len(spectra)), -1, np.float32)
-        for roots in np.sqrt(self.weights[[0, DEPARTURE_SIZES // 2, -3]]):
-            np.maximum(best, _unit(pixels * roots) @ _unit(spectra * roots).T, out=best)
-        return best
+    def log_likelihood(self, left: np.ndarray) -> np.ndarray:
+        """Of squared residuals on (…, r)."""
+        return np.log(self.weights).sum(axis=1) / 2 - self.freedom / 2 * np.log(
+            recipe.NU + np.maximum(left, 0)
+        )
 
-    def regression(self, pixels: np.ndarray, spectra: np.ndarray) -> Regression:
-        """Of whitened (pixel, component) on (pixel, material, component), each less the pixel's ground."""
-        vectors = [pixels, *np.moveaxis(spectra, 1, 0)]
-        products = np.empty((len(vectors), len(vectors), len(pixels), len(self.weights)))
-        for one, other in zip(*np.triu_indices(len(vectors)), strict=True):
-            products[one, other] = products[other, one] = (vectors[one] * vectors[other]) @ self.weights.T
-        return Regression(products, np.log(self.weights).sum(axis=1) / 2, pixels.shape[1])
+    def gain_and_fit(self, pixels: np.ndarray, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of whitened pixels, each with its own spectrum.
+
+        The fit is the share that the spectrum explains of the squared distance beyond the pixel's own noise.
+        """
+        before, along, contrast = (
+            values @ self.weights.T for values in (pixels * pixels, pixels * spectra, spectra * spectra)
+        )
+        after = before - np.maximum(along, 0) ** 2 / np.maximum(contrast, 1e-30)
+        likelihood = self.log_likelihood(after)
+        noise = after[np.arange(len(after)), likelihood.argmax(axis=1)]
+        fit = (before[:, 0] - after[:, 0]) / np.maximum(before[:, 0] - noise, 1e-30)
+        return likelihood.max(axis=1) - self.log_likelihood(before).max(axis=1), fit.clip(0, 1)
+
+
+class BandSet:
+    """The spectra that cover some bands, and their contest at each r."""
+
+    def __init__(self, library: MaterialLibrary, ground: Moments, bands: np.ndarray, own: np.ndarray) -> None:
+        """Those that are not its `own` have wider sets. They only compete here."""
+        self.bands, self.own = bands, own
+        self.metric = Metric.of(ground.select(bands), library.wavelengths[bands])
+        self.white = self.metric.whiten(library.spectra[:, bands])
+        members = np.flatnonzero(library.covering(bands))
+        material = library.material[members]
+        prior = library.prior[material] / np.bincount(material)[material]
+        self.contests = [
+            Contest(members, self.white[members] * roots, material, prior, self.metric.freedom)
+            for roots in self.metric.roots
+        ]
+        self.faults = (damage(library.wavelengths[bands], self.metric.mean) @ self.metric.basis.T).astype(
+            "f4"
+        )
+        self._own_units = [unit_rows(self.white[own] * roots) for roots in self.metric.roots]
+
+    def best(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each pixel, the gain of the best of its own spectra, and the index of the r at which that has it."""
+        white = self.metric.whiten(pixels[:, self.bands])
+        before, along = white**2 @ self.metric.weights.T, np.empty((len(white), len(self.contests)))
+        for size, (roots, units) in enumerate(zip(self.metric.roots, self._own_units, strict=True)):
+            for start in range(0, len(white), _BATCH):
+                some = slice(start, start + _BATCH)
+                along[some, size] = ((white[some] * roots) @ units.T).max(axis=1, initial=0)
+        likelihood = self.metric.log_likelihood(before - along**2)
+        gain = likelihood.max(axis=1) - self.metric.log_likelihood(before).max(axis=1)
+        return gain, likelihood.argmax(axis=1)
+
+    def fit(self, pixels: np.ndarray, around: np.ndarray, sizes: np.ndarray, least_next: float) -> Fits:
+        """`around` is the ground near each pixel, and `sizes` are from `best`."""
+        white, parts = self.metric.whiten(pixels[:, self.bands]), [np.zeros(0, FIT)]
+        for size in np.unique(sizes):
+            own, roots = np.flatnonzero(sizes == size), self.metric.roots[size]
+            weighed, floor = white[own] * roots, np.full(len(own), recipe.NU, np.float32)
+            fits = self.contests[size].fit(weighed, floor, 0, least_next)
+            fits["damaged"] = self.contests[size].is_damage(weighed, unit_rows(self.faults * roots), fits)
+            fits["pixel"] = own[fits["pixel"]]
+            parts.append(fits)
+        fits = np.concatenate(parts)
+        spectra, pixel = self.white[fits["spectrum"]], fits["pixel"]
+        shares = fits["fraction"][:, None] * spectra
+        np.subtract.at(white, pixel, shares)
+        alone, ground = white[pixel] + shares, self.metric.whiten(around[pixel][:, self.bands])
+        # An object must stand out from the ground around it, as well as from the scene.
+        gain, fits["fit"] = self.metric.gain_and_fit(alone, spectra)
+        fits["gain"] = np.minimum(gain, self.metric.gain_and_fit(alone - ground, spectra - ground)[0])
+        fits["region"], fits["depth"] = STANDS_OUT, np.nan
+        return fits
+
+    def cosines(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Between pairs of the library's spectra."""
+        roots = self.metric.roots[recipe.DEPARTURE_SIZES // 2]
+        return row_products(unit_rows(self.white[first] * roots), unit_rows(self.white[second] * roots))
 
     def expected_gain(self, spectra: np.ndarray, fractions: np.ndarray) -> np.ndarray:
-        """On (spectrum, fraction), for whitened spectra that are exactly the material's, in a typical pixel."""
-        noise, empty = self.weights.sum(axis=1), self.regression(spectra[:0], spectra[:0, None])
-        signal = (spectra**2 @ self.weights.T)[:, None] * fractions[:, None] ** 2
-        return empty.log_likelihood(noise).max() - empty.log_likelihood(noise + signal).max(axis=-1)
-
-
-def _unit(rows: np.ndarray) -> np.ndarray:
-    return (rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-30)).astype(np.float32)
+        """On (spectrum, fraction), for a material that is exactly the library's, in a typical pixel."""
+        noise, likelihood = self.metric.weights.sum(axis=1), self.metric.log_likelihood
+        signal = (self.white[spectra] ** 2 @ self.metric.weights.T)[:, None] * fractions[:, None] ** 2
+        return likelihood(noise).max() - likelihood(noise + signal).max(axis=-1)

@@ -1,21 +1,16 @@
 """The options of `identify`."""
 
-import os
-import re
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, TypeAlias
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from ecflow.model import option_kinds as kinds
+from ecflow.model.groups import Groups, table_path
 from ecflow.model.options import Options, option
 
 if TYPE_CHECKING:
     from ecflow.model.targets import Spectra
-
-Groups: TypeAlias = (
-    str | os.PathLike[str] | Iterable[str] | Mapping[str, str | Iterable[str]] | pd.Series | pd.DataFrame
-)
 
 
 class PatternsOrClasses(kinds.Kind):
@@ -29,12 +24,7 @@ class PatternsOrClasses(kinds.Kind):
         return value[0] if isinstance(value, list) and len(value) == 1 else value
 
     def path(self, value: object) -> str | None:
-        is_table = isinstance(value, str) and re.search(r"\.(csv|tsv|txt)(#.*)?$", value, re.IGNORECASE)
-        return (
-            os.fspath(value)
-            if isinstance(value, str | os.PathLike) and (is_table or not isinstance(value, str))
-            else None
-        )
+        return table_path(value)
 
 
 class IdentifyOptions(Options):
@@ -58,3 +48,9 @@ class IdentifyOptions(Options):
     min_fit: float = option(
         0.25, kinds.Number("lie between 0 and 1", ge=0, le=1), "The least fit that is listed."
     )
+
+    def groups_or(self, stated: Mapping[str, str]) -> Groups | None:
+        """Without `groups`, the materials that a library states."""
+        if self.groups is not None or not stated:
+            return self.groups
+        return pd.DataFrame(stated.items(), columns=["name", "class"])

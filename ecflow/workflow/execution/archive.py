@@ -25,6 +25,7 @@ from ecflow.workflow.results.output import (
     DETECTIONS,
     ITEMS,
     LOGS,
+    MATERIALS,
     OBJECTS,
     QUICKLOOKS,
     RECORDS,
@@ -84,7 +85,9 @@ class Archive:
             workflow.sites.distance,
         )
         self.has_run_before = self.output.check_usable(self.tables.files)
-        ours = tuple(f"{self.output.location}/{name}/" for name in (SCENES, RECORDS, ITEMS, QUICKLOOKS))
+        ours = tuple(
+            f"{self.output.location}/{name}/" for name in (SCENES, RECORDS, ITEMS, QUICKLOOKS, MATERIALS)
+        )
         box = area.box if area else None
         scenes = list_scenes(workflow.scenes, self.folder, self.access, ours, box, workflow.retries, is_gas)
         if area:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ecflow.errors import EcflowError
+from ecflow.readers.file import File
 from ecflow.storage.locations import Location
 from ecflow.storage.store import Store
 from ecflow.version import __version__
@@ -15,7 +16,7 @@ RUN, STATUS, CATALOG = "run.json", "status.csv", "catalog.json"
 SCENES, RECORDS, ITEMS, LOCKS, LOGS = "scenes", "records", "items", "locks", "logs"
 DETECTIONS, OBJECTS, SITES = "detections", "objects", "sites"
 QUICKLOOKS, TABLES, REVIEWS, REVIEWED = "quicklooks", "tables.json", "reviews.csv", "reviewed.json"
-REPORT = "report.html"
+REPORT, MATERIALS = "report.html", "materials"
 
 
 def files_of(*tables: str) -> list[str]:
@@ -31,6 +32,20 @@ class Output(Location):
     def rows(self, scene: str, table: str) -> Location:
         """A scene's part of a table."""
         return Store(self.store(scene)).file(f"{table}.parquet")
+
+    def material_map(self, scene: str) -> Location:
+        return self.child(f"{MATERIALS}/{scene}.tif")
+
+    def remove_material_map(self, scene: str) -> bool:
+        """False if a file of that name is the user's own, which stays."""
+        file = self.material_map(scene)
+        if file.exists() and b"ecflow_version" not in File(file.location, file.storage_options).read(
+            0, 2**20
+        ):
+            return False
+        for own in (file, self.child(f"{MATERIALS}/{scene}.tif.aux.xml")):
+            own.remove()
+        return True
 
     def item(self, scene: str) -> Location:
         return self.child(f"{ITEMS}/{scene}.json")

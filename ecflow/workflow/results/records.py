@@ -32,6 +32,7 @@ class Record:
         default_factory=dict
     )  # that are listed, for each table of which it has a file
     warnings_of: dict[str, list[str]] = field(default_factory=dict)  # by part
+    has_map: bool = False  # of materials
     inventory: object = None  # of its store
     sources: dict[str, str] = field(default_factory=dict)  # the fingerprint of each file in its hashes
 
@@ -48,6 +49,8 @@ class Record:
             return set()
         files = [(table, output.rows(self.scene, table)) for table in self.rows]
         files.append(("item", output.item(self.scene)))
+        if self.has_map:
+            files.append((OBJECTS, output.material_map(self.scene)))
         if self.footprint:
             files.append((OBJECTS, output.child(f"{QUICKLOOKS}/{self.scene}.json")))
         return same - {part for part, file in files if not file.exists()}
