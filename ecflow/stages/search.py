@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ecflow.errors import EcflowError, NoBackground, suggest
+from ecflow.errors import EcflowError, NoBackground, suggest, warn
 from ecflow.model.groups import table_path
 from ecflow.model.objects import Objects, keeping_warnings
 from ecflow.model.opening import SceneOptions, SpectraOptions
@@ -92,9 +92,9 @@ def search_scene(scene: Scene, search: Search, key: str, keep: Keep | None = Non
             if not (ready := Identification.without_background(plan, search.listing)):
                 raise
         else:
-            result = Result.of(keep(run.result, run) if keep else run.result)
-            check_identifiable(result)
-            ready = Identification.of(result, scene, run)
+            scored = Result.of(keep(run.result, run) if keep else run.result)
+            check_identifiable(scored)
+            ready = Identification.of(scored, scene, run)
         return Found(ready.result.dataset, ready.run, *ready.objects(search.listing, key))
     result = keep(build_result(plan), None) if keep else held_if_small(build_result(plan))
     if not isinstance(search.listing, PlumeOptions):
