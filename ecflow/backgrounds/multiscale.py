@@ -34,9 +34,9 @@ TYPICAL_SHARE = 0.97
 OUTLIER_COMPONENTS = 32
 # The rest is an outlier only at so many times their mean squared distance. Rare ground that is merely left out of
 # its own mean would look like a target.
-OUTLIER_RATIO = 12.0
+OUTLIER_RATIO = 16.0
 # In variances of a residual. Where the neighbours' mean varies by less than this, it is mostly not followed.
-RIDGE = 0.3
+RIDGE = 1.0
 FEWEST_NEIGHBOURS = 3
 # A ring's pixels are weighted as under a t law of this ν, so that no single one dominates.
 WEIGHT_NU = 10.0

@@ -142,4 +142,4 @@ def test_a_wide_faint_target_does_not_cancel_in_its_neighbours():
     target = cube.mean(axis=(0, 1)) + 0.02 * signature
     cube[20:25, 40:45] += 0.002 * signature
     score = ecflow.detect(cube, target, detectors="mf", background="multiscale").score.values[0, 0]
-    assert score[21:24, 41:44].mean() > 0.1 / 3
+    assert score[21:24, 41:44].mean() > 0.05
