@@ -51,7 +51,7 @@ SHORTCUTS: dict[str, dict[str, object]] = {
 FALSE_ALARM_RATE = 1e-3
 # What each scene's constants are chosen from, on the other scenes.
 CLEAR_SIGMAS = (3.2, 3.4, 3.6, 3.8, 4.0)
-OUTLIER_RATIOS = (8, 12, 16)
+OUTLIER_RATIOS = (8, 10, 12)  # at 16 a plain object of 7 × 7 pixels erases itself
 RIDGES = (0.1, 0.3, 1)
 LEAST_SHARE_OF_ACE = 0.9
 LEAST_OBJECT_RATE = 0.3

@@ -93,7 +93,7 @@ def multiscale_statistics(cube, training, components, window, guard, step=1, loa
 
     distance, limit = distances(shared)
     distance, limit = distances(scatter_of(pixels[[distance[place] <= limit for place in sampled]]))
-    typical = training & (distance <= max(limit, 16 * min(bands, 32)))
+    typical = training & (distance <= max(limit, 12 * min(bands, 32)))
     pixels, nearby = (rows[[typical[place] for place in sampled]] for rows in (pixels, nearby))
     ridge = regularised(scatter_of(pixels - nearby))
     weights = np.linalg.solve(scatter_of(nearby) + ridge, nearby.T @ pixels / len(pixels))

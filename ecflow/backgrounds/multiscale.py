@@ -34,7 +34,7 @@ TYPICAL_SHARE = 0.97
 OUTLIER_COMPONENTS = 32
 # The rest is an outlier only at so many times their mean squared distance. Rare ground that is merely left out of
 # its own mean would look like a target.
-OUTLIER_RATIO = 16.0
+OUTLIER_RATIO = 12.0
 # In variances of a residual. Where the neighbours' mean varies by less than this, it is mostly not followed.
 RIDGE = 1.0
 FEWEST_NEIGHBOURS = 3
