@@ -55,7 +55,7 @@ def test_on_this_machine(examples, name, count):
 def test_slurm(examples, slurm):
     assert_finds_what_was_planted(examples, ecflow.run_workflow(examples / "slurm.yaml"), 6)
     logs = "".join(log.read_text() for log in examples.glob("results/slurm/logs/*"))
-    assert set(re.findall(r"tcp://([\d.]+)", logs)) == {"127.0.0.1"}
+    assert set(re.findall(r"(?:tcp|tls)://[\d.]+", logs)) == {"tls://127.0.0.1"}
     assert not slurm()
 
 
