@@ -20,6 +20,7 @@ from ecflow.model.option_kinds import Holds
 from ecflow.model.options import Options
 from ecflow.model.result import positions_of
 from ecflow.model.targets import NO_TARGET, Anomalies, Gases, Library, Solids
+from ecflow.model.targets.sharpening import Sighting, sharpened
 from ecflow.readers import open_layer, open_scene, open_targets
 from ecflow.readers.band_values import with_values
 from ecflow.readers.caching import decode_once
@@ -123,6 +124,12 @@ class Settings:
         search = replace(self.search, listing=listing.replace(confusers=given + spectra))
         hashes = {**self.own_hashes, OBJECTS: digest(self.own_hashes[OBJECTS], spectra)}
         return replace(self, search=search, own_hashes=hashes)
+
+    def with_sightings(self, sightings: list[Sighting]) -> "Settings":
+        with errors_under("reviews.sharpen"):
+            targets = sharpened(self.search.targets, sightings)
+        hashes = {**self.own_hashes, "scores": digest(targets.parts)}
+        return replace(self, search=replace(self.search, targets=targets), own_hashes=hashes)
 
     def hashes(self, entry: SceneEntry) -> dict[str, str]:
         """For each part of a scene's results, a hash of all the files and settings that it depends on."""

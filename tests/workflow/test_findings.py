@@ -18,7 +18,7 @@ from ecflow.readers.tables import Review, read_reviews
 from ecflow.workflow.results import quicklooks
 from ecflow.workflow.results.edits import WrittenTables
 from tests.workflow.helpers import ROOT, SHAPE, Project
-from workflows.make_archive import METRES, ground, mineral, write_emit, write_envi
+from workflows.make_archive import METRES, ground, mineral, write_emit, write_envi, write_spectrum
 
 NM, WEST, NORTH = np.linspace(500, 2400, 24), 480_000, 4_150_000
 TO_DEGREES = pyproj.Transformer.from_crs(32611, 4326, always_xy=True).transform
@@ -185,6 +185,41 @@ def test_a_false_object_serves_as_a_confuser(tmp_path):
     project.change(reviews={"path": "marks.csv", "confusers": True}).run()
     assert table(project, "objects")["scene"].tolist() == ["mine"]
     assert project.run().reused == 3
+
+
+@pytest.mark.parametrize("scale", [1, 100])
+def test_true_objects_sharpen_their_spectrum_for_as_long_as_they_are_true(tmp_path, scale):
+    def weathered(nm):
+        return mineral(nm) + 0.03 * np.sin(nm / 60)
+
+    def error():
+        """Of the spectrum's shape. Its contrast and the ground under it cannot be known."""
+        sought = ecflow.open_scores(project.store("other"))["target_spectrum"].values[0]
+        grounds = np.linalg.svd(ground(*SHAPE, NM, 0).reshape(-1, len(NM)), full_matrices=False)[2][:6]
+        return np.sqrt(np.linalg.lstsq(np.vstack([sought, grounds]).T, weathered(NM))[1].item())
+
+    project = new_project(tmp_path, reviews={"sharpen": True})
+    fine = np.arange(400.0, 2500, 5)
+    write_spectrum(tmp_path / "mineral.csv", "mineral", fine, scale * mineral(fine))
+    add_scene(
+        project, "seen", 3, *((row, column) for row in (5, 20, 35) for column in (8, 30)), material=weathered
+    )
+    add_scene(project, "other", 4, HEAP, material=weathered)
+    project.run()
+    before = table(project, "objects")
+    first_error = error()
+    marks = before[before["scene"] == "seen"].assign(verdict="true")[["id", "verdict"]]
+    marks.to_csv(project.output / "reviews.csv", index=False)
+    project.run()
+    after = table(project, "objects")
+    assert error() < 0.7 * first_error
+    assert after["verdict"].value_counts().to_dict() == {"true": 6, "": 1}
+    evidence = [own.set_index("scene")["evidence"]["other"] for own in (before, after)]
+    assert evidence[1] > evidence[0] + 1
+    assert project.run().reused == 2
+    marks.assign(verdict="unsure").to_csv(project.output / "reviews.csv", index=False)
+    project.run()
+    assert error() == first_error
 
 
 @pytest.mark.parametrize(

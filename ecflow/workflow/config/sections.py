@@ -250,6 +250,9 @@ class ReviewsSection(Section):
     confusers: bool = Field(
         default=False, description="Let the objects marked false compete with the targets."
     )
+    sharpen: bool = Field(
+        default=False, description="Move each target's spectrum towards its objects that are marked true."
+    )
 
 
 class SitesSection(Section):

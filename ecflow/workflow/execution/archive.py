@@ -93,6 +93,8 @@ class Archive:
         if area:
             scenes = area.scenes_within(scenes, self.settings)
         self.index = SceneIndex(with_unique_ids(scenes, self._owner_of))
+        if workflow.reviews.sharpen:
+            self.settings = self.settings.with_sightings(reviews.sightings())
         if workflow.reviews.confusers:
             self.settings = self.settings.with_confusers(self._false_spectra(reviews))
 
@@ -189,6 +191,11 @@ class Archive:
             return True
 
     def _reviews(self) -> Reviews:
+        for key in ("confusers", "sharpen"):
+            if getattr(self.workflow.reviews, key) and self.settings.search.targets.kind is not Solids:
+                raise EcflowError(
+                    f"reviews.{key} is for solid targets, and this workflow has none. Leave it out."
+                )
         file = None
         with errors_under("reviews"):
             if self.workflow.reviews.path is not None:
@@ -211,11 +218,6 @@ class Archive:
         return reviews
 
     def _false_spectra(self, reviews: Reviews) -> list[xr.DataArray]:
-        if self.settings.search.targets.kind is not Solids:
-            raise EcflowError(
-                "reviews.confusers is for solid targets, and this workflow has none. Leave it out."
-            )
-
         @functools.lru_cache(1)
         def open_scene(name: str) -> xr.Dataset:
             if name not in self.index.entries:

@@ -1,5 +1,6 @@
 """Verdicts on a workflow's objects. The user's file is only read; `reviewed.json` remembers what its ids meant."""
 
+import functools
 import json
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -14,11 +15,13 @@ from ecflow.errors import EcflowError, collected_warnings, warn
 from ecflow.graph.schedulers import computing_with, in_threads
 from ecflow.model.objects import object_id
 from ecflow.model.spellings import iso_time
+from ecflow.model.targets.sharpening import Sighting, sighting_at
 from ecflow.readers import File, target_from_scene
-from ecflow.readers.tables import FALSE, Review, read_reviews
+from ecflow.readers.tables import FALSE, TRUE, Review, read_reviews
+from ecflow.storage.objects import read_objects
 from ecflow.workflow.faults import reason_for
 from ecflow.workflow.results.index import Settled
-from ecflow.workflow.results.output import REVIEWED, REVIEWS, Output
+from ecflow.workflow.results.output import OBJECTS, REVIEWED, REVIEWS, Output
 from ecflow.workflow.results.records import Record
 
 Row = dict[str, object]
@@ -37,6 +40,7 @@ class ReviewedObject(TypedDict):
     col: int
     geometry: str | None  # hexadecimal WKB
     spectrum: NotRequired[list[Row]]  # of its peak pixel, once it has served as a confuser
+    sighting: NotRequired[Sighting | None]  # once it has been asked to sharpen its spectrum
 
 
 class Reviews:
@@ -55,7 +59,7 @@ class Reviews:
         self.objects: dict[str, ReviewedObject] = dict(self._saved.get("objects", {}))
         self._followed: set[str] = set()  # the ids whose reviews are in the table
         self._stranded: set[str] = set()  # those whose scene is gone
-        self._offered: set[str] | None = None  # as confusers
+        self._learnt_from: dict[str, set[str]] = {}  # by verdict, the ids that were known before the search
 
     @classmethod
     def last_used(cls, output: Output) -> "Reviews":
@@ -102,10 +106,11 @@ class Reviews:
 
     def warn_of_the_rest(self) -> None:
         """After `of_rows`, once every scene has been searched."""
-        if self._offered is not None and not self._offered.issuperset(self._false()):
-            warn(
-                "reviews: this run has found the objects that are marked false. Run again to use them as confusers."
-            )
+        for verdict, names in self._learnt_from.items():
+            if not names.issuperset(self._marked(verdict)):
+                warn(
+                    f"reviews: this run has found the objects that are marked {verdict}. Run again to use them."
+                )
         if self._behind:
             warn(
                 f"{self.file} is behind on {len(self._behind):,} objects, such as {self._behind[0][:40]!r}, so their "
@@ -173,8 +178,8 @@ class Reviews:
 
     def confusers(self, open_scene: Callable[[str], xr.Dataset]) -> list[xr.DataArray]:
         """The peak pixel of each false object. A scene is opened only for those that are new."""
-        false = self._false()
-        self._offered = set(false)
+        false = self._marked(FALSE)
+        self._learnt_from[FALSE] = set(false)
         if len(false) > MOST_CONFUSERS:
             raise EcflowError(
                 f"{len(false):,} objects are false, and at most {MOST_CONFUSERS:,} can serve as confusers. Set "
@@ -191,6 +196,24 @@ class Reviews:
         spectra = {name: self.objects[name].get("spectrum") for name in false}
         return [_as_target(f"false {name}", bands) for name, bands in spectra.items() if bands]
 
+    def sightings(self) -> list[Sighting]:
+        """Of the true objects. Each is taken once, since the sharper spectrum changes what the next search stores."""
+        true = self._marked(TRUE)
+        self._learnt_from[TRUE] = set(true)
+        objects_of = functools.lru_cache(1)(lambda scene: read_objects(self.output.rows(scene, OBJECTS)))
+        for name in sorted(true, key=lambda name: self.objects[name]["scene"]):
+            if "sighting" not in (known := self.objects[name]):
+                try:
+                    seen = sighting_at(
+                        objects_of(known["scene"]), known["row"], known["col"], known["target"]
+                    )
+                    self.objects[name] = known | {"sighting": seen}
+                except EcflowError:
+                    warn(
+                        f"reviews: {name} sharpens nothing until its scene, {known['scene']}, has been searched."
+                    )
+        return [seen for name in true if (seen := self.objects[name].get("sighting"))]
+
     def save(self) -> None:
         content = {
             "file": str(self.file) if self.is_named else None,
@@ -201,8 +224,8 @@ class Reviews:
             self.output.write_document(REVIEWED, "reviewed", content)
             self._saved = content
 
-    def _false(self) -> list[str]:
-        return sorted(name for name in self.objects if self.by_id.get(name, Review()).verdict == FALSE)
+    def _marked(self, verdict: str) -> list[str]:
+        return sorted(name for name in self.objects if self.by_id.get(name, Review()).verdict == verdict)
 
 
 def _merged(kept: dict[str, Review], in_file: dict[str, Review]) -> dict[str, Review]:
