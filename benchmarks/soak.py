@@ -22,11 +22,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import dask
+import numpy as np
 import pandas as pd
 
 import ecflow
 from benchmarks.harness import publish, scratch, write_envi
 from ecflow.cli import main as ecflow_command
+from ecflow.storage.objects import read_objects
+from ecflow.workflow.results.output import OBJECTS, Output
+from workflows import make_archive
 
 SHAPE, TILE, MOST_KILLS, PATIENCE_SECONDS = (32, 16, 6), [8, 16], 3, 600
 CHANGES = {"os.rename", "os.remove", "os.rmdir", "os.mkdir", "os.link"}
@@ -39,6 +43,41 @@ find: {pfa: 0.01}
 output: out
 cluster: {kind: threads, workers: 2}
 """
+SEARCH = "search archive/0.hdr -t library.csv --keep objects -o out"
+REVIEWED = """version: 1
+scenes: archive/*.hdr
+targets: [library.csv]
+keep: objects
+reviews: {confusers: true, sharpen: true}
+output: out
+cluster: {kind: threads, workers: 2}
+"""
+
+
+def write_archive() -> None:
+    """Two placed scenes, each with two objects of each of two materials, and a library of those and 18 others."""
+    nm = np.linspace(500, 2400, 24)
+    library = {f"material-{n}": 0.5 + 0.15 * np.sin(nm / (60 + 9 * n)) for n in range(20)}
+    pd.DataFrame({"nm": nm} | library).to_csv("library.csv", index=False)
+    Path("archive").mkdir()
+    for number in range(2):
+        cube = make_archive.ground(32, 16, nm, number)
+        for place, (row, column) in enumerate([(4, 4), (12, 11), (20, 4), (28, 11)]):
+            sample = library[f"material-{place % 2}"] + 0.01 * np.cos(nm / 40)
+            cube[row, column] += 0.6 * (sample - cube[row, column])
+        make_archive.write_envi(f"archive/{number}", cube, nm, f"2024-0{number + 1}-15", (480_000, 4_150_000))
+
+
+def review() -> None:
+    """One material is true and the other false, in the first scene."""
+    objects = pd.read_parquet("out/objects.parquet").query("scene == '0'")
+    verdicts = objects.assign(verdict=objects["target"] == "material-0", note="seen")
+    assert set(verdicts["verdict"]) == {True, False}
+    verdicts[["id", "verdict", "note"]].to_csv("out/reviews.csv", index=False)
+
+
+def stored_objects(store: Path) -> object:
+    return read_objects(Output(store.parents[1]).rows(store.stem, OBJECTS)).rows.to_csv()
 
 
 @dataclass(frozen=True)
@@ -49,20 +88,31 @@ class Scenario:
     again: str
     before: str | None = None  # the command whose store is there at the start
     read: Callable[[Path], object] = lambda store: ecflow.open_scores(store)["score"].values.tobytes()
+    is_reviewed: bool = (
+        False  # between `before` and `first`. Such a run withdraws results that no longer hold
+    )
 
 
 SCENARIOS = [
-    Scenario("detect, then --resume", 7, DETECT, f"{DETECT} --resume"),
-    Scenario("detect --overwrite", 8, *[f"{DETECT} --overwrite"] * 2, DETECT.replace("a.hdr", "b.hdr")),
+    Scenario("detect, then --resume", 4, DETECT, f"{DETECT} --resume"),
+    Scenario("detect --overwrite", 4, *[f"{DETECT} --overwrite"] * 2, DETECT.replace("a.hdr", "b.hdr")),
     Scenario(
         "convert --overwrite, then with --resume",
-        4,
+        2,
         "convert a.hdr out/s.zarr --tile 8 --overwrite",
         "convert a.hdr out/s.zarr --tile 8 --overwrite --resume",
         "convert b.hdr out/s.zarr",
         lambda store: ecflow.open_scene(store)["cube"].values.tobytes(),
     ),
-    Scenario("a workflow of two scenes", 1, *["run workflow.yaml"] * 2),
+    Scenario("a workflow of two scenes", 2, *["run workflow.yaml"] * 2),
+    Scenario("search, with a library", 4, SEARCH, SEARCH, read=stored_objects),
+    Scenario(
+        "a library's workflow, after reviews",
+        4,
+        *["run reviewed.yaml"] * 3,
+        read=stored_objects,
+        is_reviewed=True,
+    ),
 ]
 
 
@@ -112,16 +162,17 @@ def _run_in_child(command: str, seconds: float, change: int) -> None:
 
 
 def results() -> dict[str, object]:
-    """Every byte of every store, with whatever lies beside it, and a workflow's tables."""
+    """Every byte of every store, with whatever lies beside it, and a workflow's tables, maps and reviews."""
     stores = Path("out/scenes") if Path("out/scenes").exists() else Path("out")
-    files = {str(path): path.read_bytes() if path.is_file() else None for path in stores.rglob("*")}
+    paths = [*stores.rglob("*"), *Path("out").glob("review*"), *Path("out").glob("materials/*")]
+    files = {str(path): path.read_bytes() if path.is_file() else None for path in paths}
     return files | {str(path): pd.read_parquet(path).to_csv() for path in Path("out").glob("*.parquet")}
 
 
 def readable(scenario: Scenario) -> dict[Path, object]:
     """The values of each store that opens."""
     found = {}
-    for store in map(Path, ("out/s.zarr", "out/scenes/a.zarr", "out/scenes/b.zarr")):
+    for store in [Path("out/s.zarr"), *Path("out").glob("scenes/*.zarr")]:
         try:
             found[store] = scenario.read(store)
         except ecflow.EcflowError:
@@ -140,6 +191,8 @@ class Trials:
         Path("out").mkdir()
         if scenario.before:
             run(scenario.before)
+        if scenario.is_reviewed:
+            review()
         shutil.copytree("out", self.start)
         self.old = readable(scenario)
         self.whole = run(scenario.first)
@@ -178,7 +231,9 @@ class Trials:
 
     def _check_what_opens(self) -> None:
         found = readable(self.scenario)
-        assert found.keys() >= self.old.keys(), "neither the old store nor the new opens"
+        assert self.scenario.is_reviewed or found.keys() >= self.old.keys(), (
+            "neither the old store nor the new opens"
+        )
         assert all(values in (self.old.get(s), self.new[s]) for s, values in found.items()), (
             "wrong values open"
         )
@@ -200,6 +255,7 @@ def warm_up() -> None:
     ecflow.write(ecflow.detect("a.hdr", ecflow.open_targets("a.csv"), detectors="ec-2spade"), "warm.zarr")
     ecflow.convert(ecflow.open_scene("a.hdr"), "warm-cube.zarr")
     ecflow.identify(ecflow.open_scores("warm.zarr"))
+    ecflow.search("archive/0.hdr", "library.csv")
 
 
 def main() -> None:
@@ -219,6 +275,8 @@ def main() -> None:
         for seed, name in enumerate("ab"):
             write_envi(folder / name, SHAPE, seed=seed)
         Path("workflow.yaml").write_text(WORKFLOW)
+        Path("reviewed.yaml").write_text(REVIEWED)
+        write_archive()
         warm_up()
         for seed in range(asked.seed, asked.seed + asked.trials):
             chance = random.Random(seed)
