@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from ecflow.backgrounds.projections import Projections
     from ecflow.detectors.base import Recipe, Scores
     from ecflow.model.tail_prior import TailPrior
-    from ecflow.readers import open_layer, open_scene, open_targets, target_from_scene
+    from ecflow.readers import open_layer, open_mosaic, open_scene, open_targets, target_from_scene
     from ecflow.readers.gas import gas_target
     from ecflow.readers.stores import open_scores, open_statistics
     from ecflow.report import write_report
@@ -53,7 +53,7 @@ _HOMES = {
     "stages.identify.api": ["identify"],
     "stages.search": ["map_materials", "search"],
     "writers.tables": ["write_detections"],
-    "readers": ["open_layer", "open_scene", "open_targets", "target_from_scene"],
+    "readers": ["open_layer", "open_mosaic", "open_scene", "open_targets", "target_from_scene"],
     "readers.gas": ["gas_target"],
     "report": ["write_report"],
     "workflow": ["build_catalog", "run_workflow", "workflow_status", "write_archive_report"],

@@ -17,7 +17,7 @@ from ecflow.model.digest import digest
 from ecflow.model.geo import locate
 from ecflow.model.result import Result
 from ecflow.model.scene import Scene, SceneLike
-from ecflow.readers import open_scene
+from ecflow.readers.mosaic import TILES, open_mosaic, reopened
 from ecflow.stages.calibration import as_scored
 from ecflow.storage.locations import PathOrUrl, StorageOptions
 
@@ -46,13 +46,17 @@ def scene_of(result: Result, scene: GivenScene = None, storage_options: StorageO
     """The given scene or path, or else the file that the result names. One that may differ is refused."""
     source = result.source
     if isinstance(scene, str | os.PathLike):
-        scene = open_scene(scene, storage_options=storage_options, **(source.options if source else {}))
+        options = source.options if source else {}
+        if TILES in options:
+            scene = open_mosaic(scene, storage_options=storage_options, **options[TILES][0][1])
+        else:
+            scene = reopened(scene, options, storage_options)
     elif scene is None:
         if source is None:
             raise EcflowError("The scores do not come from a file.")
         if source.altered:
             raise EcflowError(f"The scene was sliced or changed after it was read from {source.location}.")
-        scene = open_scene(source.location, storage_options=storage_options, **source.options)
+        scene = reopened(source.location, source.options, storage_options)
         if scene.attrs.get("source_fingerprint") != source.fingerprint:
             raise EcflowError(f"{source.location} has changed since it was scored.")
     as_measured = result.untransformed.dataset

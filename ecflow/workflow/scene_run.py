@@ -40,6 +40,7 @@ from ecflow.workflow.results.records import DONE, FAILED, MAX_WARNINGS, Record
 from ecflow.workflow.settings import Settings
 from ecflow.workflow.sources import stac
 from ecflow.workflow.sources.entries import SceneEntry
+from ecflow.workflow.sources.mosaics import mosaic_key
 from ecflow.writers.geotiff import map_grid_of, write_maps
 from ecflow.writers.material_maps import material_file
 from ecflow.writers.score_store import write
@@ -134,6 +135,7 @@ class SceneRun:
             scene = self.scene.to_dataset()
             ring = footprint(scene)
             time = scene.attrs.get("time")
+            record.mosaic_key = mosaic_key(scene)
             record.identify_as(
                 identity_of(Scene.of(self.opened)), time, np.array(ring).tolist() if ring else None
             )

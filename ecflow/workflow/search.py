@@ -31,6 +31,7 @@ def search_workflow(
     listing: IdentifyOptions | PlumesByScene,
     output: str,
     keep: str | None = None,
+    mosaic: bool = False,
 ) -> dict[str, object]:
     """With every default of a search written out, so that the file means the same in a later release."""
     if not targets:
@@ -44,9 +45,10 @@ def search_workflow(
     library = Library.of(opened)
     last = _section(listing)
     detect = with_search_defaults(_section(detecting), library, last.get("confusers"))
+    reading = _section(opening) | ({"mosaic": True} if mosaic else {})
     workflow = {
         "version": WORKFLOW_FORMAT,
-        "scenes": {"path": [absolute(scene) for scene in scenes], **_section(opening)},
+        "scenes": {"path": [absolute(scene) for scene in scenes], **reading},
         "targets": [
             {"gas" if isinstance(own, GasOptions) else "path": absolute(path), **_section(own)}
             for path, own in targets

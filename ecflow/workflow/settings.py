@@ -1,7 +1,7 @@
 """A workflow's settings, read and checked once, so that a wrong one is one error and not one for each scene."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -27,6 +27,7 @@ from ecflow.readers.caching import decode_once
 from ecflow.readers.discovery import fingerprint
 from ecflow.readers.file import File
 from ecflow.readers.gas import gas_target
+from ecflow.readers.mosaic import joined
 from ecflow.readers.remote import RemoteSession, Scratch
 from ecflow.readers.tables import read_winds
 from ecflow.stages.detect.options import DetectOptions
@@ -135,9 +136,11 @@ class Settings:
         """For each part of a scene's results, a hash of all the files and settings that it depends on."""
         if entry.error:
             raise EcflowError(entry.error)
-        files = {"scene": entry.location, **self._layers(entry)}
-        versions = [(role, redact(file), self._fingerprint(file)) for role, file in files.items()]
-        inputs = digest(self.own_hashes["inputs"], versions, entry.bands)
+        tiles = entry.tiles or [entry]
+        files = [("scene", tile.location, tile.side_files) for tile in tiles]
+        files += [(role, file, ()) for role, file in self._layers(entry).items()]
+        versions = [(role, redact(file), self._fingerprint(file, sides)) for role, file, sides in files]
+        inputs = digest(self.own_hashes["inputs"], versions, *(tile.bands for tile in tiles))
         scores = digest(inputs, self.own_hashes["scores"])
         return {
             "inputs": inputs,  # all but the targets
@@ -166,18 +169,22 @@ class Settings:
     def open(self, entry: SceneEntry) -> xr.Dataset:
         if entry.error:
             raise EcflowError(entry.error)
-        options = self.access.to_read(entry.location)
-        scene = open_scene(
-            entry.location,
-            storage_options=options,
-            side_files=entry.side_files,
-            stac_bands=json.loads(entry.bands),
-            **self.opening.arguments(),
-        )
+        if entry.tiles:
+            return joined([self._open_file(tile) for tile in entry.tiles])
+        scene = self._open_file(entry)
         if isinstance(session := RemoteSession.joined(), SceneSession):
             cube = scene["cube"].data
             decode_once(source_of(cube), cube.chunksize, session)
         return scene
+
+    def _open_file(self, entry: SceneEntry) -> xr.Dataset:
+        return open_scene(
+            entry.location,
+            storage_options=self.access.to_read(entry.location),
+            side_files=entry.side_files,
+            stac_bands=json.loads(entry.bands),
+            **self.opening.arguments(),
+        )
 
     def session(self, entry: SceneEntry, threads: int = 0) -> SceneSession:
         """On a worker with that many threads. With 0, nothing is cached on disk."""
@@ -198,13 +205,11 @@ class Settings:
             name: path.replace("{id}", entry.id).replace("{stem}", stem) for name, (_, path) in files.items()
         }
 
-    def _fingerprint(self, location: str) -> str:
-        file = self.file(location)
+    def _fingerprint(self, location: str, side_files: Sequence[str]) -> str:
+        file = self.file(location).with_side_files(side_files)
         session = RemoteSession.joined()
         if not isinstance(session, SceneSession):
             return fingerprint(file)
-        if location == session.entry.location:
-            file.with_side_files(session.entry.side_files)
         return session.fingerprint(file, partial(fingerprint, file))
 
 

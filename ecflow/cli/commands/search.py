@@ -42,6 +42,9 @@ def command(
             help="Take only the scenes and objects in a vector file's polygons, or in a box.",
         ),
     ] = None,
+    mosaic: Annotated[
+        bool, Option("--mosaic", help="Search the tiles of one grid and one day as one scene.")
+    ] = False,
     keep: Annotated[
         str | None,
         Option(
@@ -68,7 +71,7 @@ def command(
     sought: list[tuple[str, SpectraOptions | GasOptions]] = [(path, spectra) for path in targets or []]
     sought += [(path, gases) for path in gas or []]
     workflow = search.search_workflow(
-        scenes, opening, sought, detecting, _last_stage(bool(gas), identifying, tracing), output, keep
+        scenes, opening, sought, detecting, _last_stage(bool(gas), identifying, tracing), output, keep, mosaic
     )
     workflow |= search.area_key(area)
     search.check_replaceable(output, overwrite)

@@ -76,6 +76,7 @@ class ScenesSection(Section):
         default=None,
         description="STAC only: how to reach an asset that is offered both ways. By default https.",
     )
+    mosaic: bool = Field(default=False, description="Search the tiles of one grid and one day as one scene.")
 
     @model_validator(mode="after")
     def _check(self) -> Self:

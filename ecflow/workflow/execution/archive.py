@@ -41,6 +41,7 @@ from ecflow.workflow.results.tables import Tables, read_table
 from ecflow.workflow.settings import Settings
 from ecflow.workflow.sources.entries import SceneEntry, safe_id
 from ecflow.workflow.sources.listing import list_scenes
+from ecflow.workflow.sources.mosaics import as_mosaics
 
 
 class SourcesClosed(EcflowError):
@@ -92,6 +93,8 @@ class Archive:
         scenes = list_scenes(workflow.scenes, self.folder, self.access, ours, box, workflow.retries, is_gas)
         if area:
             scenes = area.scenes_within(scenes, self.settings)
+        if workflow.scenes.mosaic:
+            scenes = as_mosaics(scenes, self.settings, workflow.retries)
         self.index = SceneIndex(with_unique_ids(scenes, self._owner_of))
         if workflow.reviews.sharpen:
             self.settings = self.settings.with_sightings(reviews.sightings())

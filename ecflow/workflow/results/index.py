@@ -32,6 +32,7 @@ class Settled(NamedTuple):
     footprint: np.ndarray | None
     identity: str | None
     key: str
+    mosaic_key: str | None
     tables: tuple[str, ...]  # of which it has a file
     version: str  # a hash of all that its results depend on
 
@@ -93,6 +94,7 @@ class SceneIndex:
             np.array(record.footprint) if record.footprint else None,
             record.identity,
             record.key,
+            record.mosaic_key,
             tuple(record.rows),
             digest(record.hashes, record.warnings),
         )

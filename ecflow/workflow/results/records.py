@@ -25,6 +25,7 @@ class Record:
     footprint: Ring | None = None
     identity: str | None = None  # a hash of what the scene is
     key: str = ""  # from which its objects' ids are made
+    mosaic_key: str | None = None  # shared by the scenes that could be joined
     hashes: dict[str, str] = field(
         default_factory=dict
     )  # as from `Settings.hashes`, of the parts that are finished

@@ -46,6 +46,7 @@ from ecflow.workflow.results.reviews import Reviews
 from ecflow.workflow.results.sites import site_ids, sites_table
 from ecflow.workflow.results.status import STATUS_COLUMNS, Status
 from ecflow.workflow.sources import stac
+from ecflow.workflow.sources.mosaics import suggest_mosaic
 from ecflow.writers.tables import as_cell, write_table
 
 # A table is ranked in memory, at about a kilobyte a row.
@@ -155,6 +156,8 @@ class Tables:
 
     def _write_all(self, index: SceneIndex, retries: int) -> None:
         scenes = index.in_state(DONE)
+        if not any(entry.tiles for entry in index.entries.values()):
+            suggest_mosaic(scenes)
         tables = {}
         if DETECTIONS in self.names:
             # Scores do not compare between scenes or sensors, but false-alarm rates do.
