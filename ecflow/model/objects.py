@@ -7,10 +7,12 @@ from functools import wraps
 from pathlib import PureWindowsPath
 from typing import TYPE_CHECKING, Any, ParamSpec, Self
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
+from affine import Affine
 
 from ecflow.errors import EcflowError, noted_warnings
 from ecflow.model.detections import lies_within
@@ -23,6 +25,7 @@ from ecflow.model.geo.outlines import (
     pixels_without_grid,
     positions_within,
 )
+from ecflow.model.geo.shapes import VectorLayer, burnt, covered_pixels, single_parts
 from ecflow.model.result import Result
 
 if TYPE_CHECKING:
@@ -256,3 +259,23 @@ def with_geometry(table: pd.DataFrame) -> "GeoDataFrame":
     return GeoDataFrame(
         {**dict(table.items()), name: shapes}, geometry=name, crs=LON_LAT if in_degrees else None
     )
+
+
+def pixels_under(table: pd.DataFrame, grid: xr.Dataset, shape: tuple[int, int], role: str) -> da.Array:
+    """True under a table's outlines. Those on the map may be of another scene, and the others must be of this one."""
+    rows = with_geometry(table)
+    parts = single_parts(rows.geometry.to_numpy())
+    if rows.crs and len(rows):
+        sized = grid.assign(pixels=(("y", "x"), np.broadcast_to(False, shape)))
+        return covered_pixels(VectorLayer(parts, LON_LAT), sized, role)
+    whole = Objects.behind(table)
+    is_of_one_scene = "scene" not in rows or rows["scene"].nunique() == 1
+    fits = (
+        {"row", "col"} <= set(rows) and lies_within(rows, shape) and (not whole or whole.facts.shape == shape)
+    )
+    if len(rows) and not (is_of_one_scene and fits):
+        raise EcflowError(
+            f"{role} is a table with no coordinate system, so it must hold objects of this very scene. Select those, "
+            "or set its crs."
+        )
+    return burnt(parts, Affine.identity(), shape)

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Literal, TypeAlias, cast
+from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
 import xarray as xr
@@ -274,9 +274,13 @@ class PerBand(FileOrArray):
 
 
 class Raster(FileOrArray):
-    in_python = "An array on (y, x), or the path of a raster."
+    in_python = "An array on (y, x), a table of objects or any GeoDataFrame, or the path of a raster or a vector file."
     metavar = "RASTER"
     holds = Holds.LAYER
+
+    def record(self, value: object) -> Json:
+        is_geographic = hasattr(value, "to_wkb")
+        return super().record(cast(Any, value).geometry.to_wkb().tolist() if is_geographic else value)
 
 
 class CountOrLayer(Raster):

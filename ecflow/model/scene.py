@@ -9,6 +9,7 @@ from typing import TypeAlias
 import dask.array as da
 import numpy as np
 import numpy.typing as npt
+import pandas as pd
 import xarray as xr
 
 from ecflow.errors import EcflowError
@@ -128,6 +129,10 @@ class Scene:
 
 def as_layer(values: LayerLike, role: str, shape: tuple[int, int], grid: xr.Dataset) -> da.Array:
     """A mask or label map of this shape, aligned with the grid by whatever coordinates both have."""
+    if isinstance(values, pd.DataFrame) and "geometry" in values:
+        from ecflow.model.objects import pixels_under  # loads shapely
+
+        return pixels_under(values, grid, shape, role)
     if isinstance(values, xr.DataArray):
         layer = decoded_layer(values)
         values = (aligned(layer, grid, shape, role) if layer.ndim == 2 else layer).data

@@ -11,6 +11,7 @@ from ecflow.errors import EcflowError
 from ecflow.graph.schedulers import computed
 from ecflow.model.decoding.axes import placed
 from ecflow.model.decoding.layers import aligned, decoded_layer
+from ecflow.model.geo.shapes import covered_pixels
 from ecflow.model.scene import LayerLike, Scene, SceneLike
 from ecflow.readers import protocol
 from ecflow.readers.arrays.source import CubeSource, Plane
@@ -18,7 +19,7 @@ from ecflow.readers.coordinates import lazy_plane, map_coordinates
 from ecflow.readers.discovery import change_check, fingerprint_of, reader_for
 from ecflow.readers.file import File, reading
 from ecflow.readers.scene import as_scene, check_shape
-from ecflow.readers.vectors import covered_pixels, is_vector
+from ecflow.readers.vectors import is_vector, read_shapes
 from ecflow.storage.locations import PathOrUrl, StorageOptions
 
 _ALIGNED_WITHIN = 0.1  # of a pixel
@@ -53,7 +54,7 @@ def open_layer(
     if is_vector(file):
         if scene is None:
             raise EcflowError(f"{file} holds shapes, not pixels. Give the scene to lay them on, as scene=.")
-        covered = covered_pixels(file, variable, _grid_of(scene))
+        covered = covered_pixels(read_shapes(file, variable), _grid_of(scene), file)
         return xr.DataArray(covered, dims=("y", "x"), name=variable or file.stem, attrs={"source": str(file)})
     reader = reader_for(file)
     with reading(file, reader.FORMAT):
@@ -124,7 +125,8 @@ def target_from_scene(
     Args:
         scene: Anything that `detect` takes as its scene.
         pixel: A row and a column, counted from 0.
-        region: An array on (y, x) that is true or non-zero inside, or the path of a raster or a vector file.
+        region: An array on (y, x) that is true or non-zero inside, a table of objects or any GeoDataFrame, or
+            the path of a raster or a vector file.
         name: For the result's `target`. By default it names the pixel or the region.
 
     Returns:

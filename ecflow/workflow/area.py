@@ -14,8 +14,9 @@ from ecflow.errors import EcflowError, collected_warnings, warn
 from ecflow.graph.schedulers import computing_with, in_threads
 from ecflow.model.geo import footprint
 from ecflow.model.geo.outlines import around_the_globe, as_polygon, covers
+from ecflow.model.geo.shapes import LON_LAT
 from ecflow.readers import File
-from ecflow.readers.vectors import LON_LAT, read_shapes
+from ecflow.readers.vectors import read_shapes
 from ecflow.workflow.config.access import Access
 from ecflow.workflow.config.loading import errors_under, resolve
 from ecflow.workflow.settings import Settings
