@@ -165,6 +165,7 @@ def results() -> dict[str, object]:
     """Every byte of every store, with whatever lies beside it, and a workflow's tables, maps and reviews."""
     stores = Path("out/scenes") if Path("out/scenes").exists() else Path("out")
     paths = [*stores.rglob("*"), *Path("out").glob("review*"), *Path("out").glob("materials/*")]
+    paths += Path("out").rglob(".ecflow-*")
     files = {str(path): path.read_bytes() if path.is_file() else None for path in paths}
     return files | {str(path): pd.read_parquet(path).to_csv() for path in Path("out").glob("*.parquet")}
 

@@ -186,9 +186,9 @@ class Location:
 
     def remove_drafts(self) -> None:
         """Delete what a killed run was writing directly in this folder."""
-        for name in self.names():
+        for name in self.names() if self.is_local else ():
             if name.startswith(DRAFT):
-                self.child(name).remove()
+                self.child(name).remove(recursive=True)
 
     @contextlib.contextmanager
     def writing(self, draft: Path | None = None) -> Iterator[Path]:
@@ -250,9 +250,7 @@ class Location:
         try:
             if self.is_local:
                 make_folder(self.location)
-            folder = tempfile.TemporaryDirectory(
-                prefix=".ecflow-", dir=self.location if self.is_local else None
-            )
+            folder = tempfile.TemporaryDirectory(prefix=DRAFT, dir=self.location if self.is_local else None)
         except OSError as error:
             raise EcflowError(f"Cannot write in {self}: {error.strerror}. Choose another path.") from error
         with folder as path, named_when_full(os.path.dirname(path)):

@@ -126,6 +126,7 @@ class SceneRun:
             self.store.withdraw()
         for table in {OBJECTS, DETECTIONS} - current:
             self.output.rows(self.entry.id, table).remove()
+            self.output.rows(self.entry.id, table).parent.remove_drafts()
         if OBJECTS not in current and self.record.has_map:
             self.output.remove_material_map(self.entry.id)
 

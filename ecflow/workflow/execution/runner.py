@@ -56,7 +56,7 @@ class Run:
     def execute(self) -> Status:
         try:
             with terminate_as_interrupt(), self.lock:
-                self.output.remove_drafts()
+                self.output.remove_all_drafts()
                 self.archive.tables.begin()
                 last_run = self.output.child(RUN).read_bytes()
                 self._report("checking what is done")

@@ -47,6 +47,11 @@ class Output(Location):
             own.remove()
         return True
 
+    def remove_all_drafts(self) -> None:
+        """Those that a killed run left, but for the ones in stores, which go when their file is written again."""
+        for folder in (self, *map(self.child, (RECORDS, ITEMS, QUICKLOOKS, MATERIALS))):
+            folder.remove_drafts()
+
     def item(self, scene: str) -> Location:
         return self.child(f"{ITEMS}/{scene}.json")
 
