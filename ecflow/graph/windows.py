@@ -7,7 +7,7 @@ running a private copy of the tasks behind the chunks that it touches.
 
 import bisect
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -46,6 +46,18 @@ def sources_behind(arrays: Iterable[da.Array]) -> list[PixelSource]:
     # A mask is one band of a source.
     held = (value if isinstance(value, PixelSource) else getattr(value, "source", None) for value in values)
     return list({id(source): source for source in held if isinstance(source, PixelSource)}.values())
+
+
+def slices_of(array: da.Array, axis: int) -> Iterator[da.Array]:
+    """Along an axis, each with only its own tasks. Sharing the whole graph, they would take quadratic time."""
+    raw = dict(array.__dask_graph__())
+    nodes = graph_nodes(raw)
+    for number in range(array.shape[axis]):
+        part = array[(slice(None),) * axis + (number,)]
+        own = graph_nodes(dict(part.dask.layers[part.name]))
+        inputs = _upstream(nodes, {key for node in own.values() for key in node.dependencies}, stop=set())
+        tasks = {key: nodes.get(key, raw[key]) for key in inputs if key in raw} | own
+        yield da.Array(tasks, part.name, part.chunks, meta=da.utils.meta_from_array(part))
 
 
 class Windows:

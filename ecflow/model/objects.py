@@ -1,7 +1,7 @@
 """What a search found in one scene: the table, each object's pixels and evidence, and the facts of the search."""
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import wraps
 from pathlib import PureWindowsPath
@@ -157,8 +157,9 @@ class Objects:
     @staticmethod
     def behind(table: pd.DataFrame) -> "Objects | None":
         """All that was found by the search from which a table's rows come."""
-        whole = getattr(table.attrs.get(_LINK), "objects", None)
-        return whole if whole and "id" in table and set(table["id"]) <= whole.evidence.keys() else None
+        dates = getattr(table.attrs.get(_LINK), "dates", []) if "id" in table else []
+        ids = set(table["id"]) if dates else set()
+        return next((whole for whole in dates if ids <= whole.evidence.keys()), None)
 
     @property
     def listed(self) -> "GeoDataFrame":
@@ -171,7 +172,7 @@ class Objects:
     def table(self, rejected: bool = False) -> "GeoDataFrame":
         """As users get it."""
         table = self.rows.copy() if rejected else self.listed.drop(columns="reason")
-        table.attrs = {_LINK: _Shared({"scene": self.facts.scene}, self)}
+        table.attrs = {_LINK: _Shared({"scene": self.facts.scene}, [self])}
         if self.facts.smallest_fractions is not None:
             table.attrs["smallest_fractions"] = _Shared(self.facts.smallest_fractions)
         if self.facts.notes:
@@ -187,12 +188,53 @@ class Objects:
         return np.array([outline_in_pixels(self.evidence[name].positions, width) for name in ids], object)
 
 
+@dataclass(frozen=True, eq=False)
+class Series:
+    """What a search found on each date of a stack."""
+
+    rows: "GeoDataFrame"  # of all dates, ranked together. Their `scene` is the key in their date's facts
+    dates: list[Objects]
+
+    @classmethod
+    def of(cls, dates: Iterable[tuple[Hashable, Objects]]) -> Self:
+        times, found = zip(*dates, strict=True)
+        rows = pd.concat([objects.rows for objects in found], ignore_index=True)
+        counts = [len(objects.rows) for objects in found]
+        rows.insert(0, "scene", np.repeat([objects.facts.scene for objects in found], counts))
+        rows.insert(1, "time", pd.Index(times).repeat(counts))
+        return cls(ranked(rows).reset_index(drop=True), list(found))
+
+    @staticmethod
+    def behind(table: pd.DataFrame) -> "Series | None":
+        whole = getattr(table.attrs.get(_LINK), "series", None)
+        return whole if whole and "id" in table and table["id"].isin(whole.rows["id"]).all() else None
+
+    def table(self, rejected: bool = False) -> "GeoDataFrame":
+        table = self.rows if rejected else self.rows[self.rows["reason"] == ""].drop(columns="reason")
+        table = table.drop(columns="scene")
+        table.attrs = {_LINK: _Shared({"dates": len(self.dates)}, self.dates, self)}
+        return table
+
+
+def ranked(rows: pd.DataFrame) -> pd.DataFrame:
+    """Those of several scenes, best first, and last those that have a `reason` not to be listed."""
+    rows = rows.sort_values(rank_of(rows), ascending=False, kind="stable")
+    return rows.sort_values("reason", key=lambda reason: reason != "", kind="stable")
+
+
+def rank_of(rows: pd.DataFrame) -> str:
+    return "evidence" if "evidence" in rows else "significance"
+
+
 class _Shared(dict):
     """A value for `attrs`, which pandas would copy at every step, and saves with a table as JSON."""
 
-    def __init__(self, content: Mapping[str, object], objects: Objects | None = None) -> None:
+    def __init__(
+        self, content: Mapping[str, object], dates: Sequence[Objects] = (), series: Series | None = None
+    ) -> None:
         super().__init__(content)
-        self.objects = objects
+        self.dates = dates
+        self.series = series
 
     def __deepcopy__(self, _: object) -> Self:
         return self
@@ -205,7 +247,8 @@ def keeping_warnings(search: Callable[_Arguments, "GeoDataFrame"]) -> Callable[_
     def run(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> "GeoDataFrame":
         with noted_warnings() as warnings:
             table = search(*arguments, **options)
-        table.attrs[_LINK].objects.facts.warnings.extend(warnings)
+        for objects in table.attrs[_LINK].dates:
+            objects.facts.warnings.extend(warnings)
         return table
 
     return run

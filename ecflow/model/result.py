@@ -78,6 +78,10 @@ class Result:
                 f"{type(data).__name__}. Open a store with open_scores."
             )
         score = data["score"]
+        if "time" in score.dims:
+            raise EcflowError(
+                "The scores have several dates. Pick one, as with result.isel(time=0), or use search."
+            )
         if not {"y", "x"} <= set(score.dims) <= set(MAP_DIMS):
             raise EcflowError(
                 f"The scores are on {score.dims}, not on {MAP_DIMS}. Slice y and x with ranges, as in "

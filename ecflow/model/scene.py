@@ -50,15 +50,16 @@ class Scene:
         if is_from_spectral_python(scene):
             scene = from_spectral_python(scene)
         if isinstance(scene, xr.Dataset):
-            return cls._decoded(*cube_in(scene))
+            return cls.decoded(*cube_in(scene))
         if isinstance(scene, xr.DataArray):
-            return cls._decoded(scene, xr.Dataset(coords=scene.coords, attrs=without_packing(scene.attrs)))
+            return cls.decoded(scene, xr.Dataset(coords=scene.coords, attrs=without_packing(scene.attrs)))
         values = scene if isinstance(scene, da.Array | np.ndarray) else np.asarray(scene)
         _check_type(values)
         return cls(_lazy(values), xr.Dataset())
 
     @classmethod
-    def _decoded(cls, given: xr.DataArray, frame: xr.Dataset) -> "Scene":
+    def decoded(cls, given: xr.DataArray, frame: xr.Dataset) -> "Scene":
+        """From a labelled cube, and the rest of its Dataset."""
         array = without_lone_axes(given, 3)
         refuse_series(array)
         _check_type(array)

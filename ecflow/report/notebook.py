@@ -126,7 +126,7 @@ def plot_evidence(table: pd.DataFrame, name: str, axes: Sequence[Axes] | None) -
         raise EcflowError(
             f"The table has no object {name!r}. Give a value from the id column of a search's table."
         )
-    if (whole := Objects.behind(table)) is None:
+    if (whole := Objects.behind(table[is_it])) is None:
         raise EcflowError(
             "This table does not lead back to a search, as one from a file does not, so it has no spectra. Take the "
             "table of search, or for a workflow that of identify on the scene's store."

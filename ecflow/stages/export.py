@@ -63,6 +63,8 @@ def export(
     destination = Location(folder, storage_options)
     if destination.is_file:
         raise EcflowError(f"{destination} is a file. Give a folder for the maps.")
+    if isinstance(result, xr.Dataset) and "time" in result.dims:
+        raise EcflowError("A GeoTIFF holds one date. Pick one, as with result.isel(time=0).")
     if isinstance(result, xr.Dataset) and "material" in result.data_vars and not StoredObjects.of(result):
         return _written(result, files_of_maps(result), folder, destination, overwrite, allow_unplaced)
     options = IdentifyOptions.of({"confusers": confusers, "groups": groups})

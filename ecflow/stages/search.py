@@ -1,17 +1,19 @@
 """Searching one scene. Python returns what `search_scene` gives, and a workflow stores it."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ecflow.errors import EcflowError, NoBackground, suggest, warn
+from ecflow.errors import AccessRefused, ChangedInput, EcflowError, NoBackground, suggest, warn
+from ecflow.model.digest import digest
 from ecflow.model.groups import table_path
-from ecflow.model.objects import Objects, keeping_warnings
+from ecflow.model.objects import Objects, Series, keeping_warnings
 from ecflow.model.opening import SceneOptions, SpectraOptions
 from ecflow.model.options import Options
 from ecflow.model.result import Result, json_attribute
@@ -35,6 +37,7 @@ from ecflow.stages.inputs import is_path, with_files_open
 from ecflow.stages.plumes.api import check_has_plumes, plumes_in, plumes_of
 from ecflow.stages.plumes.options import PlumeOptions
 from ecflow.stages.scene_link import GivenScene, identity_of
+from ecflow.stages.stacks import Stack, each_warning_once
 from ecflow.storage.locations import PathOrUrl, StorageOptions
 from ecflow.transforms.chain import calibration_in, choose_transforms
 
@@ -54,7 +57,7 @@ class Search:
     detecting: DetectOptions
     listing: IdentifyOptions | PlumeOptions
 
-    def plan(self, scene: Scene) -> Plan:
+    def plan(self, scene: Scene, may_be_radiance: bool = True) -> Plan:
         targets = self.targets
         # Only a covariance pooled over a large scene has pixels enough for the wide window.
         is_pooled = targets.kind is Gases and self.detecting.background_name == "pooled"
@@ -62,7 +65,7 @@ class Search:
         if is_pooled and is_large and all(map(may_widen, targets.parts)):
             targets = Library(Gases, [widened(gas) for gas in targets.parts])
         options = self.detecting
-        may_convert = options.rescale and not calibration_in(options.transform)
+        may_convert = may_be_radiance and options.rescale and not calibration_in(options.transform)
         if targets.kind is Solids and may_convert and needs_correction(scene, targets):
             scene = corrected(scene, options)
             warn(scene.notes[-1])
@@ -77,6 +80,8 @@ class Found:
     searched: np.ndarray | None = None  # true for each pixel that was, if that is at hand
 
 
+#: Takes a scene and the options as a user gives them.
+Decoder = Callable[[Any, Mapping[str, Any]], tuple[Scene, Search]]
 #: Stores a lazy result, and gives it back as it is stored.
 Keep = Callable[[xr.Dataset, FittedRun | None], xr.Dataset]
 
@@ -154,17 +159,45 @@ def search(
             whose `scale` and `wavelengths` are `target_scale` and `target_wavelengths` here.
 
     Returns:
-        The objects, best first, as `identify` or `find_plumes` gives them.
+        The objects, best first, as `identify` or `find_plumes` gives them. A scene with a dimension `time` is
+        searched date by date, and its table has `time`.
 
     Example:
         >>> objects = ecflow.search("scene.hdr", "target.csv")
         >>> objects[["target", "row", "col"]].values.tolist()
         [['mineral', 7, 11]]
     """
-    opened, settings = _decoded("search", scene, targets, storage_options, options)
+    decoded = _decoder("search", targets, storage_options, options)
+    if stack := Stack.of(scene, fewest=1):
+        with each_warning_once():
+            return _search_dates(stack, decoded, options).table(bool(options.get("rejected")))
+    opened, settings = decoded(scene, options)
     objects = search_scene(opened, settings, identity_of(opened)).objects
     assert objects
     return objects.table(settings.listing.rejected)
+
+
+def _search_dates(stack: Stack, decoded: Decoder, options: Mapping[str, Any]) -> Series:
+    """A date that cannot be searched, as one under cloud, is left out."""
+    found: dict[str, tuple[Hashable, Objects]] = {}
+    faults = []
+    for time, date in zip(stack.times, stack.dates(options), strict=True):
+        scene, settings = decoded(*date)
+        key = identity_of(scene)
+        key = digest(key, len(found)) if key in found else key
+        try:
+            objects = search_scene(scene, settings, key).objects
+        except (AccessRefused, ChangedInput):
+            raise
+        except EcflowError as error:
+            faults.append(error)
+            warn(f"The date {time} is left out. {error}")
+        else:
+            assert objects
+            found[key] = time, objects
+    if not found:
+        raise faults[0]
+    return Series.of(found.values())
 
 
 def map_materials(
@@ -197,15 +230,27 @@ def map_materials(
         DetectOptions.declared().keys() | IdentifyOptions.declared().keys()
     ) & options.keys() - _FOR_MAPS:
         raise EcflowError(f"map_materials has no option {name!r}, as it uses no detector and lists nothing.")
-    opened, settings = _decoded("map_materials", scene, targets, storage_options, options)
-    if not isinstance(settings.listing, IdentifyOptions):
-        raise EcflowError("map_materials is for solid materials. For a gas, use search.")
-    return material_maps(settings.plan(opened), settings.listing)
+    decoded = _decoder("map_materials", targets, storage_options, options)
+    may_be_radiance = True
+
+    def maps_of(date: object, own: Mapping[str, Any]) -> xr.Dataset:
+        nonlocal may_be_radiance
+        opened, settings = decoded(date, own)
+        if not isinstance(settings.listing, IdentifyOptions):
+            raise EcflowError("map_materials is for solid materials. For a gas, use search.")
+        plan = settings.plan(opened, may_be_radiance)
+        # It takes some pixels to tell, so a stack's first date speaks for the rest.
+        may_be_radiance = plan.pixels.scene.measured is not None
+        return material_maps(plan, settings.listing)
+
+    stack = Stack.of(scene)
+    return stack.mapped(maps_of, options) if stack else maps_of(scene, options)
 
 
-def _decoded(
-    function: str, scene: Any, targets: Any, storage_options: StorageOptions, options: dict[str, Any]
-) -> tuple[Scene, Search]:
+def _decoder(
+    function: str, targets: Any, storage_options: StorageOptions, options: dict[str, Any]
+) -> Decoder:
+    """It opens the targets, whose options leave `options`."""
     if targets is None:
         raise EcflowError(
             f"{function} needs the spectra to look for. To find anomalies, use detect with rx, and find."
@@ -215,6 +260,13 @@ def _decoded(
         if (value := options.pop(f"target_{name}", None)) is not None:
             selecting[name] = value
     library = _open_library(targets, selecting, options.get("groups"), storage_options)
+    return partial(_decoded, function, library, storage_options)
+
+
+def _decoded(
+    function: str, library: Library, storage_options: StorageOptions, scene: Any, given: Mapping[str, Any]
+) -> tuple[Scene, Search]:
+    options = dict(given)
     kind = PlumeOptions if library.kind is Gases else IdentifyOptions
     listing = kind.of(_taken(options, kind))
     detecting = _taken(options, DetectOptions)

@@ -123,7 +123,7 @@ def test_stackstacs_layout(tmp_path):
     stored = ecflow.open_scores(tmp_path / "s.zarr")
     assert int(stored["count"]) == 28 * 20 and stored.attrs["time"] == "2024-01-02T00:00:00Z"
     with pytest.raises(EcflowError, match=r"2 entries along 'time'.*isel\(time=0\)"):
-        ecflow.detect(xr.concat([stack, stack], "time"), TARGET)
+        ecflow.statistics(xr.concat([stack, stack], "time"))
 
 
 def test_odc_stacs_layout():

@@ -83,7 +83,11 @@ def renamed(frame: xr.Dataset, order: Sequence[Hashable], names: Sequence[str]) 
     return xr.Dataset(groups[0], groups[1], frame.attrs)
 
 
-def _is_time(array: xr.DataArray, dim: Hashable) -> bool:
+def time_dimension(scene: xr.Dataset | xr.DataArray) -> Hashable | None:
+    return next((dim for dim in scene.dims if _is_time(scene, dim) and not axis_of(dim)), None)
+
+
+def _is_time(array: xr.Dataset | xr.DataArray, dim: Hashable) -> bool:
     return str(dim).lower() == "time" or (dim in array.coords and array[dim].dtype.kind == "M")
 
 

@@ -1,5 +1,6 @@
 """One labelled cube, from a Dataset or from an image of Spectral Python."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import xarray as xr
 from ecflow.errors import EcflowError
 from ecflow.model import geo
 from ecflow.model.decoding.axes import axis_of, refuse_series, without_lone_axes
-from ecflow.model.decoding.values import Packing, no_data_of
+from ecflow.model.decoding.values import Packing, no_data_of, without_packing
 from ecflow.model.geo.map_info import parse_map_info
 from ecflow.model.spellings import (
     FWHM_NAMES,
@@ -42,6 +43,17 @@ def cube_in(scene: xr.Dataset) -> tuple[xr.DataArray, xr.Dataset]:
     return scene[cubes[0]], scene.drop_vars(cubes)
 
 
+def series_in(scene: xr.Dataset | xr.DataArray, time: Hashable) -> tuple[xr.DataArray, xr.Dataset]:
+    """As `cube_in`, with the dimension of time. Bands are stacked once, and not for each date."""
+    if isinstance(scene, xr.DataArray):
+        return scene, xr.Dataset(coords=scene.coords, attrs=without_packing(scene.attrs))
+    first = scene.isel({time: 0}, drop=True)
+    _, rest = cube_in(first)
+    names = [name for name in first.data_vars if name not in rest]
+    cube = scene[names[0]] if len(names) == 1 else _stacked([scene[name] for name in names])
+    return cube, scene.drop_vars(names)
+
+
 def _band_variables(scene: xr.Dataset) -> list[xr.DataArray]:
     names = [name for name in scene.data_vars if str(name).lower() not in (*LATITUDE_NAMES, *LONGITUDE_NAMES)]
     planes = [without_lone_axes(scene[name], 2) for name in names if scene[name].ndim > 1]
@@ -59,7 +71,10 @@ def _band_variables(scene: xr.Dataset) -> list[xr.DataArray]:
 def _stacked(bands: list[xr.DataArray]) -> xr.DataArray:
     """Each band has its own attributes, which `to_array` would drop."""
     first = bands[0]
-    values = np.stack([Packing.of(band).applied(band.chunk("auto").data) for band in bands], axis=-1)
+    lazy = (band if band.chunks else band.chunk("auto") for band in bands)
+    values = np.stack(
+        [Packing.of(band).applied(own.data) for band, own in zip(bands, lazy, strict=True)], axis=-1
+    )
     attrs = {key: first.attrs[key] for key in ("time", "units", *WAVELENGTH_UNIT_NAMES) if key in first.attrs}
     cube = xr.DataArray(values, first.coords, (*first.dims, "band"), attrs=attrs)
     cube.coords["band"] = [str(band.name) for band in bands]

@@ -22,6 +22,7 @@ from ecflow.stages.detect.options import DetectOptions
 from ecflow.stages.detect.plan import Plan, make_plan
 from ecflow.stages.detect.statistics import build_statistics, is_statistics
 from ecflow.stages.inputs import with_files_open
+from ecflow.stages.stacks import Stack
 from ecflow.storage.locations import PathOrUrl
 from ecflow.transforms.chain import calibration_in, choose_transforms
 
@@ -70,7 +71,8 @@ def detect(
     {detectors}
 
     Args:
-        scene: A path, a Dataset from `open_scene`, or a DataArray, dask or NumPy array on (y, x, band).
+        scene: A path, a Dataset from `open_scene`, or a DataArray, dask or NumPy array on (y, x, band). With a
+            dimension `time`, each date has its own statistics, and every variable of the result gains it.
         targets: From `open_targets` or `gas_target`, an array on (band,) or (target, band), or a list of
             these. None for `rx`.
 
@@ -83,7 +85,10 @@ def detect(
         >>> divmod(int(result.score.sel(detector="ec-2spade").values.argmax()), result.sizes["x"])
         (7, 11)
     """
-    return build_result(plan_detection(**locals()))
+    options = {name: value for name, value in locals().items() if name not in ("scene", "targets")}
+    if stack := Stack.of(scene):
+        return stack.mapped(lambda date, own: build_result(plan_detection(date, targets, **own)), options)
+    return build_result(plan_detection(scene, targets, **options))
 
 
 _SIGNATURES = (f"{name}({','.join(r.parameters)})" if r.parameters else name for name, r in RECIPES.items())
@@ -91,7 +96,9 @@ _LISTED = textwrap.fill(", ".join(_SIGNATURES), 100, break_on_hyphens=False)
 detect.__doc__ = str(detect.__doc__).replace("{detectors}", f"{_LISTED}.")
 
 
-def plan_detection(scene: SceneLike | PathOrUrl, targets: Spectra | None = None, **options: object) -> Plan:
+def plan_detection(
+    scene: Scene | SceneLike | PathOrUrl, targets: Spectra | None = None, **options: object
+) -> Plan:
     """From the arguments of `detect`, as a user gives them."""
     checked = DetectOptions.of(options)
     opened = as_scene(scene)
