@@ -18,10 +18,11 @@ from ecflow.model.opening import SceneOptions, SpectraOptions
 from ecflow.model.options import Options
 from ecflow.model.result import Result, json_attribute
 from ecflow.model.scene import Scene, SceneLike
-from ecflow.model.targets import Gases, Library, Solids, Spectra, recorded_kind
+from ecflow.model.targets import Anomalies, Gases, Library, Solids, Spectra, recorded_kind
 from ecflow.model.targets.gases import may_widen, widened
 from ecflow.readers import open_scene, open_targets
 from ecflow.readers.band_values import with_values
+from ecflow.stages.anomalies import anomalies_in, check_anomaly_options
 from ecflow.stages.atmosphere import corrected, needs_correction
 from ecflow.stages.computed import held_if_small
 from ecflow.stages.detect.api import plan_of
@@ -75,8 +76,8 @@ class Search:
 @dataclass(frozen=True, eq=False)
 class Found:
     result: xr.Dataset  # the statistics and the lazy maps, as from `detect`
-    run: FittedRun | None  # of solids, from which other maps cost one read of the scene
-    objects: Objects | None  # None without targets
+    run: FittedRun | None  # not of a gas. From it, other maps cost one read of the scene
+    objects: Objects
     searched: np.ndarray | None = None  # true for each pixel that was, if that is at hand
 
 
@@ -101,9 +102,11 @@ def search_scene(scene: Scene, search: Search, key: str, keep: Keep | None = Non
             check_identifiable(scored)
             ready = Identification.of(scored, scene, run)
         return Found(ready.result.dataset, ready.run, *ready.objects(search.listing, key))
+    if isinstance(search.listing, IdentifyOptions):
+        run = FittedRun.of(plan)
+        ready = Identification.of(Result.of(keep(run.result, None) if keep else run.result), scene, run)
+        return Found(ready.result.dataset, run, anomalies_in(ready, search.listing, key))
     result = keep(build_result(plan), None) if keep else held_if_small(build_result(plan))
-    if not isinstance(search.listing, PlumeOptions):
-        return Found(result, None, None)
     check_has_plumes(Result.of(result))
     return Found(result, None, plumes_in(Result.of(result), scene, search.listing, key))
 
@@ -137,7 +140,7 @@ def with_search_defaults(
 @keeping_warnings
 def search(
     scene: SceneLike | PathOrUrl,
-    targets: Spectra | PathOrUrl | list[Spectra | PathOrUrl],
+    targets: Spectra | PathOrUrl | list[Spectra | PathOrUrl] | None = None,
     *,
     storage_options: StorageOptions = None,
     **options: object,
@@ -152,7 +155,8 @@ def search(
 
     Args:
         scene: A path or URL, or anything that `detect` takes.
-        targets: The path of a spectrum or a library, anything that `detect` takes, or a list of these.
+        targets: The path of a spectrum or a library, anything that `detect` takes, or a list of these. With
+            none, the objects are the scene's anomalies.
         storage_options: For fsspec, to reach the scene and the targets.
         options: Any of `identify` (such as `groups`, `confusers` and `rejected`) or for a gas of `find_plumes`,
             of `detect` (such as `mask` and `bands`), of `open_scene`, and `names` and `layout` of `open_targets`,
@@ -173,7 +177,6 @@ def search(
             return _search_dates(stack, decoded, options).table(bool(options.get("rejected")))
     opened, settings = decoded(scene, options)
     objects = search_scene(opened, settings, identity_of(opened)).objects
-    assert objects
     return objects.table(settings.listing.rejected)
 
 
@@ -193,7 +196,6 @@ def _search_dates(stack: Stack, decoded: Decoder, options: Mapping[str, Any]) ->
             faults.append(error)
             warn(f"The date {time} is left out. {error}")
         else:
-            assert objects
             found[key] = time, objects
     if not found:
         raise faults[0]
@@ -236,8 +238,8 @@ def map_materials(
     def maps_of(date: object, own: Mapping[str, Any]) -> xr.Dataset:
         nonlocal may_be_radiance
         opened, settings = decoded(date, own)
-        if not isinstance(settings.listing, IdentifyOptions):
-            raise EcflowError("map_materials is for solid materials. For a gas, use search.")
+        if settings.targets.kind is not Solids or not isinstance(settings.listing, IdentifyOptions):
+            raise EcflowError("map_materials is for solid materials. For a gas or for anomalies, use search.")
         plan = settings.plan(opened, may_be_radiance)
         # It takes some pixels to tell, so a stack's first date speaks for the rest.
         may_be_radiance = plan.pixels.scene.measured is not None
@@ -251,10 +253,6 @@ def _decoder(
     function: str, targets: Any, storage_options: StorageOptions, options: dict[str, Any]
 ) -> Decoder:
     """It opens the targets, whose options leave `options`."""
-    if targets is None:
-        raise EcflowError(
-            f"{function} needs the spectra to look for. To find anomalies, use detect with rx, and find."
-        )
     selecting = _taken(options, SpectraOptions, *SceneOptions.declared())
     for name in ("scale", "wavelengths"):
         if (value := options.pop(f"target_{name}", None)) is not None:
@@ -269,6 +267,8 @@ def _decoded(
     options = dict(given)
     kind = PlumeOptions if library.kind is Gases else IdentifyOptions
     listing = kind.of(_taken(options, kind))
+    if library.kind is Anomalies:
+        check_anomaly_options(listing)
     detecting = _taken(options, DetectOptions)
     opening = _taken(options, SceneOptions)
     for name in options:

@@ -24,7 +24,7 @@ from ecflow.stages.detect.detection import build_result
 from ecflow.stages.detect.fitted_run import FittedRun
 from ecflow.stages.find.api import find
 from ecflow.stages.find.options import FindOptions
-from ecflow.stages.pictures import Composite, encoded, thumbnail_of
+from ecflow.stages.pictures import thumbnail_of
 from ecflow.stages.scene_link import identity_of
 from ecflow.stages.search import Found, Search, search_scene
 from ecflow.storage.checked import DamagedStore
@@ -148,8 +148,7 @@ class SceneRun:
                 )
                 self._result = found.result
                 self._write(self._kept_part(found))
-                if found.objects:
-                    self._store_objects(found.objects)
+                self._store_objects(found.objects)
                 self._store_material_map(found)
                 self._store_quicklook(found)
             self._finished(OBJECTS)
@@ -239,7 +238,7 @@ class SceneRun:
 
     def _store_material_map(self, found: Found) -> None:
         self.record.has_map = False
-        if not found.objects or found.objects.facts.is_gas:
+        if found.objects.facts.is_gas:
             return
         file = self.output.material_map(self.entry.id)
         if not self.output.remove_material_map(self.entry.id):
@@ -256,11 +255,7 @@ class SceneRun:
         if not self.record.footprint:
             return
         size = self.settings.thumbnail
-        picture = b""
-        if size and found.objects:
-            picture = thumbnail_of(found.objects.facts.picture, size)
-        elif size:
-            picture = encoded(Composite.of(self.scene, longest_side=size).picture, "webp")
+        picture = thumbnail_of(found.objects.facts.picture, size) if size else b""
         if found.searched is not None:
             scored = da.asarray(found.searched)
         elif found.run and self.settings.keep != "all":

@@ -34,15 +34,13 @@ def search_workflow(
     mosaic: bool = False,
 ) -> dict[str, object]:
     """With every default of a search written out, so that the file means the same in a later release."""
-    if not targets:
-        raise EcflowError("Name the spectra to look for, as -t minerals.sli, or a gas with --gas.")
     opened = [
         (gas_target if isinstance(own, GasOptions) else open_targets)(
             path, **with_classes(own.arguments(), getattr(listing, "groups", None))
         )
         for path, own in targets
     ]
-    library = Library.of(opened)
+    library = Library.of(opened or None)
     last = _section(listing)
     detect = with_search_defaults(_section(detecting), library, last.get("confusers"))
     reading = _section(opening) | ({"mosaic": True} if mosaic else {})
@@ -60,7 +58,7 @@ def search_workflow(
         # Processes take seconds to start, which only several scenes repay.
         "cluster": "threads" if len(scenes) == 1 and _is_one_scene(scenes[0]) else "local",
     }
-    return {key: value for key, value in workflow.items() if value != {}}
+    return {key: value for key, value in workflow.items() if value not in ({}, [])}
 
 
 def area_key(area: str | None) -> dict[str, object]:

@@ -30,6 +30,7 @@ from ecflow.readers.gas import gas_target
 from ecflow.readers.mosaic import joined
 from ecflow.readers.remote import RemoteSession, Scratch
 from ecflow.readers.tables import read_winds
+from ecflow.stages.anomalies import ANOMALIES_VERSION, check_anomaly_options
 from ecflow.stages.detect.options import DetectOptions
 from ecflow.stages.detect.plan import check_detection
 from ecflow.stages.identify.options import IdentifyOptions
@@ -89,12 +90,13 @@ class Settings:
         with errors_under("scenes"):
             opening = reader.opening()
         without_layers = detecting.replace(**dict.fromkeys(detecting.files()))
+        versions = RECIPE_VERSION, PLUMES_VERSION, ANOMALIES_VERSION
         hashes = {
             "inputs": digest(
                 ENGINE_VERSION, without_layers.arguments(), detector_record(detectors), opening, keep
             ),
             "scores": digest(targets.parts),
-            OBJECTS: digest(listing.arguments(), RECIPE_VERSION, PLUMES_VERSION, workflow.quicklook.size),
+            OBJECTS: digest(listing.arguments(), versions, workflow.quicklook.size),
             DETECTIONS: digest(finding, FIND_VERSION),
         }
         return cls(
@@ -113,8 +115,7 @@ class Settings:
     @property
     def tables(self) -> list[str]:
         """Those that the scenes give rows for."""
-        has_objects = self.search.targets.kind is not Anomalies
-        return [DETECTIONS] * bool(self.finding) + [OBJECTS] * has_objects
+        return [DETECTIONS] * bool(self.finding) + [OBJECTS]
 
     def with_confusers(self, spectra: list[xr.DataArray]) -> "Settings":
         listing = self.search.listing
@@ -247,9 +248,11 @@ class _SectionReader:
 
     def listing(self, targets: Library) -> IdentifyOptions | PlumeOptions:
         identifying = self.options("identify", IdentifyOptions, self.workflow.identify)
-        if identifying.arguments() and targets.kind is not Solids:
-            raise EcflowError("identify: it is for solid targets, and this workflow has none. Leave it out.")
         if targets.kind is Gases:
+            if identifying.arguments():
+                raise EcflowError(
+                    "identify: it is for solid targets, and this workflow has none. Leave it out."
+                )
             tracing = _with_one_name(self.options("plumes", PlumeOptions, self.workflow.plumes))
             with errors_under("plumes.target"):
                 positions_of(tracing.target, targets.names, "target")
@@ -257,6 +260,8 @@ class _SectionReader:
         if "plumes" in self.workflow.model_fields_set:
             raise EcflowError("plumes: it is for gases, and this workflow has none. Leave it out.")
         with errors_under("identify"):
+            if targets.kind is Anomalies:
+                check_anomaly_options(identifying)
             materials_of(targets.names + Library.of(identifying.confusers).names, identifying.groups)
         return identifying
 

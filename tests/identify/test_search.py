@@ -163,7 +163,7 @@ def test_tiny_scenes_give_a_list(shape, bands):
     ("call", "words"),
     [
         (lambda: ecflow.search(scene(), spectra(), confuser="a"), "no option 'confuser'.*'confusers'"),
-        (lambda: ecflow.search(scene(), None), "needs the spectra"),
+        (lambda: ecflow.map_materials(scene(), None), "for solid materials"),
         (lambda: ecflow.search(scene(), spectra(), min_fit=2), "between 0 and 1"),
         (lambda: ecflow.search(scene(), spectra(), confusers=np.ones(7)), "confusers"),
         (lambda: ecflow.identify(ecflow.detect(scene(), spectra())), "scene="),

@@ -61,7 +61,7 @@ def test_an_archive_of_anomalies_has_their_spectra(tmp_path):
     project = Project(tmp_path, scenes=1, targets=[], detect={"detectors": ["rx"]}, find={"pfa": 1e-3})
     project.run()
     write_archive_report(project.output, tmp_path / "r.html")
-    best = data_in(tmp_path / "r.html")["lists"]["Detections"][0]
+    best = data_in(tmp_path / "r.html")["lists"]["Objects"][0]
     assert (best["cells"]["row"], best["cells"]["col"]) == project.planted["s0"] and best["plot"]
 
 

@@ -62,7 +62,7 @@ def command(
 
     For solids, its detectors are by default ace and mf, and each target is scored on the bands that it covers.
     For a gas it lists plumes, by default with --background pooled --albedo --refits 2 --gas-window wide, and
-    --min-fit 0.3.
+    --min-fit 0.3. With neither targets nor a gas, it lists anomalies.
     """
     from ecflow.workflow import search
     from ecflow.workflow.results.archive_report import check_report_replaceable, refresh_report

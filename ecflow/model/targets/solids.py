@@ -93,6 +93,7 @@ class Anomalies(Solids):
     """A run without targets. Its one stand-in spectrum gives the maps their `target` axis."""
 
     default_detectors = ("rx",)
+    search_defaults: ClassVar = {}
 
     @classmethod
     def match(cls, given: Sequence[SpectraSet], bands: Bands, usable: np.ndarray) -> Self:
