@@ -15,7 +15,7 @@ from benchmarks.real_data import DATA, require_data
 from ecflow.stages import anomalies
 
 FLOORS = (0.003, 0.01, 0.03)
-LEAST_SCORES = (10, 12, 14, 17, 20, 24)
+BARS = (10, 12, 14, 17, 20, 24)
 
 
 def shares(table: pd.DataFrame, truth: np.ndarray) -> tuple[float, float]:
@@ -31,8 +31,8 @@ def main() -> None:
     plain = [shares(ecflow.find(ecflow.detect(cube)), truth) for cube, truth in scenes]
     shipped = [shares(ecflow.search(cube), truth) for cube, truth in scenes]
     tried = {}
-    for floor, score in itertools.product(FLOORS, LEAST_SCORES):
-        with mock.patch.multiple(anomalies, FLOOR=floor, LEAST_SCORE=score):
+    for floor, score in itertools.product(FLOORS, BARS):
+        with mock.patch.object(anomalies, "BOLD", (floor, score)):
             tried[floor, score] = np.array([shares(ecflow.search(cube), truth) for cube, truth in scenes])
     chosen = [
         max(tried, key=lambda one, index=index: np.delete(tried[one], index, axis=0).mean(axis=0).min())

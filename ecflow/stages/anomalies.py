@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
+from ecflow.backgrounds.block import Block
 from ecflow.backgrounds.whitening import Whitener, squared_norms
 from ecflow.errors import EcflowError
 from ecflow.graph.tasks import call
@@ -23,14 +24,16 @@ from ecflow.stages.pictures import with_pictures
 # Raise it with any change that moves the list, so that workflows list their anomalies again.
 ANOMALIES_VERSION = 1
 ANOMALY = "anomaly"
-# This share of the ground's whole variance is added in every direction. Without it, faults of the sensor lead the list.
-FLOOR = 0.01
+# Each measure has a floor and a bar. The floor is the share of the ground's whole variance that is added in every
+# direction. The bar is a squared distance over the ground's mean one. Faults of the sensor pass a low floor, which
+# therefore needs a high bar.
+BOLD = (0.01, 14.0)
+SUBTLE = (1e-4, 45.0)
 # The ground is this share of the pixels, the most typical ones.
 GROUND_SHARE = 0.9
 # In pixels. Roads, shores and roofs reach the ring, and so find their like in it.
 RING = 7
-# A score is a squared distance over the ground's mean one. A peak has this score, and its rim this share of it.
-LEAST_SCORE = 14.0
+# An object's rim has this share of the score that its peak needs.
 RIM_SHARE = 0.25
 
 _STEPS = [(y, x) for y in range(-RING, RING + 1) for x in range(-RING, RING + 1) if RING in (abs(y), abs(x))]
@@ -52,67 +55,68 @@ class OddPixels:
 
 
 @dataclass(frozen=True)
-class Scorer:
-    used: np.ndarray
+class Measure:
+    """A squared distance between spectra, which is 1 at the bar."""
+
     mean: np.ndarray
-    whitener: Whitener  # after which the ground's mean squared distance is 1
-    least_score: float
+    whitener: Whitener
 
     @classmethod
-    def of(cls, sample: np.ndarray, used: np.ndarray, least_score: float) -> Self:
+    def of(cls, sample: np.ndarray, floor: float, bar: float) -> Self:
         ground = sample
         for _ in range(3):
             mean = ground.mean(axis=0, dtype=float)
             covariance = np.atleast_2d(np.cov(ground.T))
-            whitener = Whitener.of(covariance + FLOOR * np.trace(covariance) * np.eye(len(mean)))
+            whitener = Whitener.of(covariance + floor * np.trace(covariance) * np.eye(len(mean)))
             distances = whitener.distances(sample, mean)
             is_ground = distances <= np.quantile(distances, GROUND_SHARE)
             # In a drawn scene the typical pixels may all be the same.
             if not np.ptp(sample[is_ground], axis=0).any():
                 break
             ground = sample[is_ground]
-        scaled = Whitener(whitener.matrix / np.sqrt(distances[is_ground].mean()))
-        return cls(used, mean.astype(np.float32), scaled.astype(np.float32), least_score)
+        scaled = Whitener(whitener.matrix / np.sqrt(bar * distances[is_ground].mean()))
+        return cls(mean.astype(np.float32), scaled.astype(np.float32))
 
-    def in_tile(self, unread: Unread) -> OddPixels:
-        tile = unread.read_valid(self.used)
-        block = tile.with_halo()
-        white = np.zeros((block.valid.size, self.whitener.rank), np.float32)
-        for positions, pixels in block.slabs(block.valid, np.float32):
-            white[positions] = self.whitener.consume(pixels - self.mean)
-        scores = np.zeros(block.valid.shape, np.float32)
-        scores[tile.core] = squared_norms(white).reshape(scores.shape)[tile.core]
-        odd, nearest = self._against_ring(white, scores, block.training)
+    def scores(self, tile: Block, least: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each pixel's distance from the mean or from the most alike pixel of its ring, and where that pixel lies.
 
-        is_peak = scores >= np.maximum(ndimage.maximum_filter(scores, 3), self.least_score)
-        peaks = odd[is_peak.flat[odd]]
-        grounds = np.where(nearest[peaks, None] < 0, self.mean, block.pixels(nearest[peaks].clip(0)))
-        spectra = np.stack([block.pixels(peaks), grounds], axis=1).astype(np.float32)
-        positions = np.ravel_multi_index(block.scene_positions(odd), block.scene_shape)
-        by_position = dict(zip(positions[is_peak.flat[odd]].tolist(), spectra, strict=True))
-        return OddPixels(positions, scores.flat[odd], by_position)
-
-    def _against_ring(
-        self, white: np.ndarray, scores: np.ndarray, is_ground: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Lower each score to the distance from the most alike pixel of its ring.
-
-        Gives the positions that are still odd, and for every position that pixel, or -1 if the mean is nearer.
+        Both are flat, with the halo. The place of the mean is -1. A score under `least` may be too high.
         """
-        width = scores.shape[1]
-        rim = RIM_SHARE * self.least_score
-        is_ground = np.pad(is_ground, RING)
-        nearest = np.full(scores.size, -1)
-        odd = np.flatnonzero(scores > rim)
+        height, width = tile.valid.shape
+        white = np.zeros((height * width, self.whitener.rank), np.float32)
+        for positions, pixels in tile.with_halo().slabs(tile.valid, np.float32):
+            white[positions] = self.whitener.consume(pixels - self.mean)
+        odd = np.arange(len(white)).reshape(height, width)[tile.core].ravel()
+        scores = np.zeros(len(white), np.float32)
+        scores[odd] = squared_norms(white)[odd]
+        nearest = np.full(len(white), -1)
+        is_ground = np.pad(tile.training, RING)
         for down, across in _STEPS:
+            odd = odd[scores[odd] >= least]
             own = odd[is_ground[odd // width + RING + down, odd % width + RING + across]]
             other = own + down * width + across
             distances = squared_norms(white[own] - white[other])
-            is_nearer = distances < scores.flat[own]
-            scores.flat[own[is_nearer]] = distances[is_nearer]
+            is_nearer = distances < scores[own]
+            scores[own[is_nearer]] = distances[is_nearer]
             nearest[own[is_nearer]] = other[is_nearer]
-            odd = odd[scores.flat[odd] > rim]
-        return odd, nearest
+        return scores, nearest
+
+
+def _odd_pixels(unread: Unread, used: np.ndarray, measures: list[Measure], least: float) -> OddPixels:
+    """`least` is the score that a peak needs."""
+    tile = unread.read_valid(used)
+    block = tile.with_halo()
+    by_measure, places = zip(*(own.scores(tile, RIM_SHARE * least) for own in measures), strict=True)
+    scores = np.max(by_measure, axis=0)
+    odd = np.flatnonzero(scores >= RIM_SHARE * least)
+    positions = np.ravel_multi_index(block.scene_positions(odd), block.scene_shape)
+
+    highest_near = ndimage.maximum_filter(scores.reshape(block.tile_shape), 3).flat[odd]
+    is_peak = scores[odd] >= np.maximum(highest_near, least)
+    nearest = np.choose(np.argmax(by_measure, axis=0), places)[odd[is_peak]]
+    grounds = np.where(nearest[:, None] < 0, measures[0].mean, block.pixels(nearest.clip(0)))
+    spectra = np.stack([block.pixels(odd[is_peak]), grounds], axis=1).astype(np.float32)
+    return OddPixels(positions, scores[odd], dict(zip(positions[is_peak].tolist(), spectra, strict=True)))
 
 
 def check_anomaly_options(options: Options) -> None:
@@ -127,10 +131,12 @@ def anomalies_in(ready: Identification, options: IdentifyOptions, key: str) -> O
     used = ready.ground.used
     if len(ready.ground.sample) < 2:
         raise EcflowError("The scene has too few pixels for any to stand out. Search a larger part of it.")
-    least_score = LEAST_SCORE * float(np.exp(np.clip(options.min_evidence, -50, 50)))
-    scorer = ready.graph.constant("anomaly-scorer", Scorer.of(ready.ground.sample, used, least_score))
+    least = float(np.exp(np.clip(options.min_evidence, -50, 50)))
+    measures = ready.graph.constant(
+        "measures", [Measure.of(ready.ground.sample, *own) for own in (BOLD, SUBTLE)]
+    )
     tiling = choose_tiling(scene.cube, blocks.pixels.bands_held)
-    tiles = [call(Scorer.in_tile, scorer, blocks.unread(tile, _with_ring)) for tile in tiling]
+    tiles = [call(_odd_pixels, blocks.unread(tile, _with_ring), used, measures, least) for tile in tiling]
     (odd,) = ready.graph.gather([ready.graph.reduce("find-anomalies", tiles)])
 
     pixels = pd.DataFrame({"position": odd.positions, "score": odd.scores})
@@ -146,8 +152,8 @@ def anomalies_in(ready: Identification, options: IdentifyOptions, key: str) -> O
         evidence.append(Evidence(positions, np.full(len(positions), np.nan, np.float32), *spectra))
 
     rows, columns = np.divmod(peaks["position"], scene.shape[1])
-    measures = {"kind": "object", "evidence": np.log(peaks["score"] / LEAST_SCORE), "score": peaks["score"]}
-    table = pd.DataFrame({"target": ANOMALY, "row": rows, "col": columns, **measures, "reason": ""})
+    own = {"kind": "object", "evidence": np.log(peaks["score"]), "score": peaks["score"]}
+    table = pd.DataFrame({"target": ANOMALY, "row": rows, "col": columns, **own, "reason": ""})
     table = table.reindex(columns=["target", "row", "col", *MEASURES, "reason"])
     table = table.astype(MEASURES).where(table.notna())
     wavelengths = scene.bands.wavelengths

@@ -11,7 +11,7 @@ from benchmarks.anomalies import shares
 from benchmarks.real_data import DATA
 from ecflow import EcflowError
 from ecflow.model.objects import Objects
-from ecflow.stages.anomalies import RING, Scorer
+from ecflow.stages.anomalies import BOLD, RING, SUBTLE, Measure
 from workflows.make_archive import ground, mineral, write_envi
 
 NM = np.linspace(500, 2400, 24)
@@ -46,14 +46,18 @@ def test_scores_are_those_of_brute_force_in_any_tiles():
     with dask.config.set({"ecflow.tile": [8, 12]}):
         tiled = ecflow.search(cube)
     pd.testing.assert_frame_equal(whole, tiled, rtol=1e-4)
-    scorer = Scorer.of(cube[np.isfinite(cube[..., 0])], np.ones(len(NM), bool), 0)
-    white = (cube - scorer.mean) @ scorer.whitener.matrix.T
+    measures = [Measure.of(cube[np.isfinite(cube[..., 0])], *own) for own in (BOLD, SUBTLE)]
     for own in whole.itertuples():
         apart = np.abs(np.indices(cube.shape[:2]) - np.array([own.row, own.col])[:, None, None]).max(axis=0)
-        others = np.vstack([white[apart == RING], np.zeros(len(NM))])
-        assert own.score == pytest.approx(
-            np.nanmin(np.square(others - white[own.row, own.col]).sum(axis=1)), 1e-3
-        )
+        steps = [np.vstack([cube[apart == RING], one.mean]) - cube[own.row, own.col] for one in measures]
+        squares = [np.square(step @ one.whitener.matrix.T) for step, one in zip(steps, measures, strict=True)]
+        assert own.score == pytest.approx(np.nanmin(np.sum(squares, axis=2), axis=1).max(), 1e-3)
+
+
+def test_a_narrow_absorption_counts_though_the_ground_varies_more():
+    cube = ground(64, 60, NM, 0)
+    cube[20, 30, 18] -= 0.12
+    assert ecflow.search(cube)[["row", "col"]].values.tolist() == [[20, 30]]
 
 
 @pytest.mark.parametrize("bands", [1, 3, 200])

@@ -122,4 +122,6 @@ def check_identifiable(result: Result) -> None:
             f"identify needs the whole Dataset from detect, and this one lacks {', '.join(missing)}."
         )
     if result.settings.get("detectors") == ["rx"] and result.targets == [NO_TARGET]:
-        raise EcflowError("The result has no targets to identify. List its anomalies with find, or with search.")
+        raise EcflowError(
+            "The result has no targets to identify. List its anomalies with find, or with search."
+        )
