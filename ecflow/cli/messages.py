@@ -27,7 +27,9 @@ def plain_warnings() -> Iterator[None]:
             usual(message, category, filename, lineno, file, line)
         elif str(message) not in shown:
             shown.add(str(message))
-            print(f"warning: {message}", file=sys.stderr)
+            from tqdm import tqdm
+
+            tqdm.write(f"warning: {message}", sys.stderr)  # above a progress bar
 
     shown.clear()
     with warnings.catch_warnings():

@@ -3,7 +3,8 @@
 import contextlib
 import logging
 import os
-from collections.abc import Iterator
+import random
+from collections.abc import Iterator, Mapping
 from concurrent.futures import CancelledError
 from typing import Any
 
@@ -12,9 +13,13 @@ from dask.typing import Key
 from distributed.comm import CommClosedError
 
 from ecflow.errors import TASK_WARNINGS, EcflowError, Retry, warn
+from ecflow.graph.progress import Step, is_followed, label_of, report
 from ecflow.graph.schedulers import Check, Scheduler, computing_with
 
 _POLL_SECONDS = 0.2
+# So many of a graph's tasks stand for all in its progress.
+_TASKS_POLLED = 200
+_UNFINISHED = ("waiting", "queued", "no-worker", "processing")
 _CLIENT_LOGGERS = ("distributed", "distributed.client", "tornado", "asyncio")
 
 
@@ -67,6 +72,30 @@ def _quiet_client() -> Iterator[None]:
             logger.setLevel(level)
 
 
+def gathered(
+    client: distributed.Client, graph: Any, keys: list[Key], check: Check = lambda: None, **options: Any
+) -> object:
+    """As `client.get`, but it calls `check` while it waits, and reports how far the tasks are."""
+    tasks = list(graph if isinstance(graph, Mapping) else graph.__dask_graph__()) if is_followed() else []
+    label = label_of(tasks)
+    scheduler: Any = client.scheduler
+    polled = random.Random(0).sample(tasks, min(len(tasks), _TASKS_POLLED))
+    futures = client.get(graph, keys, sync=False, **options)
+    for future in distributed.futures_of(futures):
+        while not future.done():
+            check()
+            with contextlib.suppress(TimeoutError):
+                future.exception(timeout=_POLL_SECONDS)
+            if label:
+                states = client.sync(scheduler.get_task_status, keys=polled).values()
+                # The scheduler knows neither the tasks that it has finished with nor those that have yet to arrive.
+                if left := sum(state in _UNFINISHED for state in states):
+                    report(Step(label, len(polled) - left, len(polled)))
+    if label:
+        report(Step(label, len(polled), len(polled)))
+    return client.gather(futures)
+
+
 @contextlib.contextmanager
 def over_the_cluster(check: Check) -> Iterator[None]:
     """For a task on a worker: within this, its graphs go to the whole cluster, and their warnings come back."""
@@ -79,14 +108,8 @@ def over_the_cluster(check: Check) -> Iterator[None]:
     def get(graph: Any, keys: list[Key], **_: object) -> object:
         tasks = dict(graph.__dask_graph__())
         sent.update(map(str, tasks))
-        futures = client.get(tasks, keys, sync=False)
-        for future in distributed.futures_of(futures):
-            while not future.done():
-                check()
-                with contextlib.suppress(TimeoutError):
-                    future.exception(timeout=_POLL_SECONDS)
         try:
-            return client.gather(futures)
+            return gathered(client, tasks, keys, check)
         except (distributed.KilledWorker, CancelledError, CommClosedError) as error:
             raise Retry("Workers were lost while the scene was spread over them.") from error
 

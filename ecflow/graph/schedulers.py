@@ -10,12 +10,16 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask.local
 import dask.threaded
 from dask.base import get_scheduler
+from dask.callbacks import add_callbacks
 from dask.typing import Key
+
+from ecflow.graph.progress import CALLBACKS, is_followed, progress_bar
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -54,6 +58,19 @@ def current_scheduler() -> Scheduler:
     return Scheduler(None if is_configured else dask.threaded.get)
 
 
+@contextlib.contextmanager
+def showing_progress() -> Iterator[None]:
+    """Within this, the graphs of the current scheduler move a bar, if a terminal or a notebook would show one."""
+    with progress_bar(), contextlib.ExitStack() as stack:
+        if is_followed() and (client := current_scheduler().client):
+            from ecflow.graph.cluster import gathered
+
+            stack.enter_context(computing_with(Scheduler(partial(gathered, client), client)))
+        elif is_followed():
+            stack.enter_context(add_callbacks(CALLBACKS))
+        yield
+
+
 def computed(collection: Collection) -> Collection:
     """A dask or xarray object in memory. Anything else comes back as it is."""
     if not dask.is_dask_collection(collection):
@@ -70,7 +87,7 @@ def in_threads(count: int = 1, check: Check = lambda: None) -> Scheduler:
     """With a count of 1, in the calling thread. `check` is called before each task."""
 
     def get(graph: Mapping[Key, object], keys: list[Key], **_: object) -> object:
-        callbacks = [(None, None, lambda *_: check(), None, None)]
+        callbacks = [(None, None, lambda *_: check(), None, None), CALLBACKS]
         if count == 1:
             return here(graph, keys, callbacks=callbacks)
         return dask.threaded.get(graph, keys, num_workers=count, callbacks=callbacks)

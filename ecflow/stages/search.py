@@ -11,6 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from ecflow.errors import AccessRefused, ChangedInput, EcflowError, NoBackground, suggest, warn
+from ecflow.graph.progress import Step, progress_bar, report
+from ecflow.graph.schedulers import showing_progress
 from ecflow.model.digest import digest
 from ecflow.model.groups import table_path
 from ecflow.model.objects import Objects, Series, keeping_warnings
@@ -173,10 +175,11 @@ def search(
     """
     decoded = _decoder("search", targets, storage_options, options)
     if stack := Stack.of(scene, fewest=1):
-        with each_warning_once():
+        with each_warning_once(), progress_bar():
             return _search_dates(stack, decoded, options).table(bool(options.get("rejected")))
     opened, settings = decoded(scene, options)
-    objects = search_scene(opened, settings, identity_of(opened)).objects
+    with showing_progress():
+        objects = search_scene(opened, settings, identity_of(opened)).objects
     return objects.table(settings.listing.rejected)
 
 
@@ -184,7 +187,9 @@ def _search_dates(stack: Stack, decoded: Decoder, options: Mapping[str, Any]) ->
     """A date that cannot be searched, as one under cloud, is left out."""
     found: dict[str, tuple[Hashable, Objects]] = {}
     faults = []
-    for time, date in zip(stack.times, stack.dates(options), strict=True):
+    count = len(stack.times)
+    for number, (time, date) in enumerate(zip(stack.times, stack.dates(options), strict=True)):
+        report(Step("searching", number, count, f"{number:,} of {count:,} dates"))
         scene, settings = decoded(*date)
         key = identity_of(scene)
         key = digest(key, len(found)) if key in found else key

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Literal, overload
 
 from ecflow.errors import noted_warnings
+from ecflow.graph.progress import progress_bar
 from ecflow.storage.locations import PathOrUrl
 from ecflow.workflow.execution.archive import Archive
 from ecflow.workflow.execution.runner import Run
@@ -60,4 +61,5 @@ def run_workflow(
             from ecflow.workflow.execution.estimate import estimate
 
             return estimate(archive)
-        return Run(archive, progress, warnings).execute()
+        with progress_bar():
+            return Run(archive, progress, warnings).execute()

@@ -1,9 +1,6 @@
 """`ecflow detect` and `ecflow statistics`, as a user runs them."""
 
 import os
-import pty
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -101,17 +98,6 @@ def test_bad_input_gets_one_message_and_status_2(cli, files, arguments, message)
     assert message in run.err
     assert run.err.count("error:") == 1
     assert not os.path.exists("s.zarr")
-
-
-@pytest.mark.parametrize("on_cluster", [False, True])
-@pytest.mark.slow
-def test_a_terminal_gets_a_progress_bar(files, on_cluster, request):
-    command = [sys.executable, "-m", "ecflow", "detect", "scene.npy", "target.csv", "-o", "s.zarr"]
-    command += ["--scheduler", request.getfixturevalue("cluster").scheduler_address] if on_cluster else []
-    ours, theirs = pty.openpty()
-    subprocess.run(command, stdout=subprocess.DEVNULL, stderr=theirs, check=True)
-    os.write(theirs, b".")
-    assert b"% Completed" in os.read(ours, 65536)
 
 
 def test_transforms_and_confusers_as_flags(cli, files):

@@ -4,7 +4,7 @@ from typer import Argument, Option
 
 import ecflow
 from ecflow.cli import flags
-from ecflow.cli.progress import computing
+from ecflow.cli.computing import computing
 from ecflow.errors import EcflowError
 from ecflow.model.opening import SceneOptions
 from ecflow.storage.locations import redact

@@ -3,8 +3,8 @@ from typing import Annotated
 
 import ecflow
 from ecflow.cli import flags
+from ecflow.cli.computing import computing
 from ecflow.cli.objects import print_objects
-from ecflow.cli.progress import computing
 
 
 def command(
@@ -21,7 +21,7 @@ def command(
     names, hidden = library["target"].values.tolist(), demo.truth["target"].value_counts()
     counts = ", ".join(f"{hidden.get(name, 0)} of {name}" for name in names)
     print(f"Made {demo.header}: {' × '.join(map(str, SHAPE))}, hiding {counts} and {hidden['']} strangers")
-    with local_client(ClusterSection(workers=2), set_as_default=True) as client, computing(client):
+    with local_client(ClusterSection(workers=2), set_as_default=True), computing():
         objects = ecflow.search(scene, library)
         ecflow.write(
             ecflow.detect(scene, ecflow.open_targets(demo.target)), output / "scores.zarr", overwrite=True

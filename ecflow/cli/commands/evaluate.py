@@ -6,8 +6,8 @@ from typer import Option
 
 import ecflow
 from ecflow.cli import flags
+from ecflow.cli.computing import computing
 from ecflow.cli.inputs import OtherTargets, TargetFiles, open_all_targets
-from ecflow.cli.progress import computing
 from ecflow.cli.summary import printable
 from ecflow.model.opening import GasOptions, SceneOptions, SpectraOptions
 from ecflow.stages.detect.options import DetectOptions

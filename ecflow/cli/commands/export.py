@@ -4,7 +4,7 @@ from typer import Option
 
 import ecflow
 from ecflow.cli import flags
-from ecflow.cli.progress import computing
+from ecflow.cli.computing import computing
 from ecflow.model.option_kinds import Calls, Names
 from ecflow.model.options import Options, option
 from ecflow.stages.identify.options import IdentifyOptions

@@ -2,7 +2,7 @@ import pandas as pd
 
 import ecflow
 from ecflow.cli import flags
-from ecflow.cli.progress import computing
+from ecflow.cli.computing import computing
 from ecflow.cli.summary import printable
 from ecflow.stages.find.options import FindOptions
 from ecflow.storage.locations import redact

@@ -3,7 +3,7 @@ from typing import Annotated, cast
 from typer import Option
 
 from ecflow.cli import flags
-from ecflow.cli.progress import computing
+from ecflow.cli.computing import computing
 from ecflow.storage.locations import redact
 
 

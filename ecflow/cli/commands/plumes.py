@@ -1,7 +1,7 @@
 import ecflow
 from ecflow.cli import flags
+from ecflow.cli.computing import computing
 from ecflow.cli.objects import print_objects
-from ecflow.cli.progress import computing
 from ecflow.stages.plumes.options import PlumeOptions
 from ecflow.storage.locations import redact
 

@@ -5,7 +5,7 @@ from typer import Argument, Option
 
 import ecflow
 from ecflow.cli import flags
-from ecflow.cli.progress import computing
+from ecflow.cli.computing import computing
 from ecflow.stages.find.options import FindOptions
 from ecflow.stages.identify.options import IdentifyOptions
 from ecflow.stages.plumes.options import PlumeOptions

@@ -4,7 +4,7 @@ from typer import Argument, Exit, Option
 
 import ecflow
 from ecflow.cli import flags
-from ecflow.cli.workflows import SOME_FAILED, run_with_progress
+from ecflow.cli.workflows import SOME_FAILED, run_until_stopped
 
 
 def command(
@@ -18,7 +18,7 @@ def command(
     if dry_run:
         print(ecflow.run_workflow(workflow, dry_run=True, scheduler=scheduler))
         return
-    status = run_with_progress(workflow, scheduler)
+    status = run_until_stopped(workflow, scheduler)
     print(status)
     if status.failed:
         raise Exit(SOME_FAILED)

@@ -4,7 +4,7 @@ from typer import Argument, Exit, Option
 
 from ecflow.cli import flags
 from ecflow.cli.objects import print_objects
-from ecflow.cli.workflows import SOME_FAILED, run_with_progress
+from ecflow.cli.workflows import SOME_FAILED, run_until_stopped
 from ecflow.errors import EcflowError
 from ecflow.model.opening import GasOptions, SceneOptions, SpectraOptions
 from ecflow.stages.detect.options import DetectOptions
@@ -76,7 +76,7 @@ def command(
     workflow |= search.area_key(area)
     search.check_replaceable(output, overwrite)
     check_report_replaceable(output, overwrite)
-    status = run_with_progress(
+    status = run_until_stopped(
         workflow, scheduler, once_started=lambda: search.save_workflow(workflow, output)
     )
     refresh_report(status, is_wanted=True, overwrite=overwrite)

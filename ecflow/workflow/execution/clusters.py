@@ -16,6 +16,7 @@ from distributed import Client, KilledWorker, Nanny, Security, SpecCluster, defa
 
 from ecflow.errors import EcflowError
 from ecflow.graph.cluster import connect, joined, over_the_cluster
+from ecflow.graph.progress import Step
 from ecflow.storage.locations import redact
 from ecflow.workflow.config.sections import ClusterSection
 from ecflow.workflow.execution.dispatch import WorkerDied, Workers
@@ -31,7 +32,7 @@ from ecflow.workflow.execution.worker_settings import (
 from ecflow.workflow.faults import reason_for
 
 CONNECT_SECONDS = 15
-#: The topic under which a worker says that it has begun a scene.
+#: The topic under which a worker says that it has begun a scene, and how far the followed one is.
 STARTS = "ecflow-scene-starts"
 _SETTINGS = WORKER_SETTINGS | {
     **{f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in WORKER_ENVIRONMENT.items()},
@@ -56,9 +57,11 @@ class Cluster(Workers):
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[Self]:
-        def note(event: tuple[float, tuple[str, str]]) -> None:
-            name, scene = event[1]
-            if name == self._name:
+        def note(event: tuple[float, tuple[str, str, tuple | None]]) -> None:
+            name, scene, step = event[1]
+            if name == self._name and step:
+                self.note_step(Step(*step))
+            elif name == self._name:
                 self.begun[scene] = time.monotonic()
 
         self.client.subscribe_topic(STARTS, note)
@@ -102,8 +105,12 @@ class Cluster(Workers):
 
 def _run_on_worker(job: Job, name: str) -> Outcome:
     worker = get_worker()
-    worker.log_event(STARTS, (name, job.entry.id))
-    return replace(run_job(job, worker.state.nthreads, over_the_cluster), worker=worker.address)
+    worker.log_event(STARTS, (name, job.entry.id, None))
+
+    def send(step: Step) -> None:
+        worker.log_event(STARTS, (name, job.entry.id, tuple(step)))
+
+    return replace(run_job(job, worker.state.nthreads, over_the_cluster, send), worker=worker.address)
 
 
 @contextlib.contextmanager

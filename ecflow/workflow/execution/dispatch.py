@@ -11,7 +11,8 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from ecflow.graph.schedulers import computing_with, in_threads
+from ecflow.graph.progress import Step, is_followed
+from ecflow.graph.schedulers import Check, computing_with, in_threads
 from ecflow.readers.remote import in_background
 from ecflow.storage.locations import is_url, redact
 from ecflow.workflow.execution.task import Job, Outcome, PackedSettings, run_job
@@ -37,6 +38,10 @@ class Workers(ABC):
 
     def __init__(self) -> None:
         self.begun: dict[str, float] = {}  # when this process heard that each scene had begun
+        self.step: Step | None = None  # the last that the followed scene reported
+
+    def note_step(self, step: Step) -> None:
+        self.step = step
 
     @abstractmethod
     def threads(self) -> list[int]:
@@ -62,8 +67,10 @@ class Threads(Workers):
 
     def submit(self, job: Job, worker: str | None) -> Future:
         self.begun[job.entry.id] = time.monotonic()
-        work = partial(run_job, job, self.count, lambda check: computing_with(in_threads(self.count, check)))
-        return in_background(work)[1]
+        return in_background(partial(run_job, job, self.count, self._spread, self.note_step))[1]
+
+    def _spread(self, check: Check) -> contextlib.AbstractContextManager[None]:
+        return computing_with(in_threads(self.count, check))
 
 
 @dataclass(order=True)
@@ -86,6 +93,7 @@ class Dispatcher:
         self.slots = 0
         self._worker_count = 0
         self._count = len(entries)
+        self._followed = entries[0].id if entries and is_followed() else None
         self._unsent = deque(entries)
         self._in_flight: dict[Future, _Attempt] = {}
         self._finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
@@ -157,7 +165,10 @@ class Dispatcher:
         self._submit(attempt, would_idle and can_spread, worker)
 
     def _submit(self, attempt: _Attempt, may_spread: bool = False, worker: str | None = None) -> None:
-        future = self.workers.submit(Job(attempt.entry, self.packed, may_spread, attempt.following), worker)
+        job = Job(
+            attempt.entry, self.packed, may_spread, attempt.following, attempt.entry.id == self._followed
+        )
+        future = self.workers.submit(job, worker)
         if len(self._in_flight) == 1:
             next(iter(self._in_flight.values())).was_alone = False
         attempt.was_alone = not self._in_flight

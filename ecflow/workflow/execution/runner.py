@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 from ecflow.errors import AccessRefused, EcflowError, warn
+from ecflow.graph.progress import Step, report
 from ecflow.storage.disk import is_out_of_space
 from ecflow.workflow.execution.archive import Archive, SourcesClosed
 from ecflow.workflow.execution.dispatch import Dispatcher, Threads, Workers
@@ -48,6 +49,7 @@ class Run:
         self.activity, self.running = "", 0
         self.failures: dict[str, str] = {}
         self.at_work: dict[str, float] = {}
+        self.step: Step | None = None
         self._forbidden = 0  # scenes since the last that was done
         self._warned: set[str] = set()
         self._recent: deque[tuple[float, int]] = deque()  # moments, with the scenes left at each
@@ -108,6 +110,7 @@ class Run:
                         self._note_progress(dispatcher.slots)
                     self.running = dispatcher.running
                     self.at_work = dispatcher.at_work(AT_WORK_SHOWN)
+                    self.step = workers.step
                     self._report("searching" if dispatcher.slots else "waiting for workers")
             except BaseException:
                 self.lock.stop_workers()
@@ -116,6 +119,7 @@ class Run:
             finally:
                 self.running = 0
                 self.at_work = {}
+                self.step = None
 
     def _workers(self) -> contextlib.AbstractContextManager[Workers]:
         cluster = self.archive.workflow.cluster
@@ -201,12 +205,22 @@ class Run:
                     self._next_table = start + min(spent / TABLE_SHARE, 60)
                 status.write()
             self._next_snapshot = time.monotonic() + SNAPSHOT_SECONDS
+        self._tell(status)
+
+    def _tell(self, status: Status) -> None:
+        """Until a scene has ended, only the first one's passes can say how long anything takes."""
+        counts = f"{status.done:,} of {status.total:,} scenes done"
+        counts += f", {status.failed:,} failed" * bool(status.failed)
+        if self.step and status.seconds_left is None:
+            report(self.step._replace(counts=counts))
+        else:
+            report(Step(status.activity, status.done + status.failed, status.total, counts))
         self.listener(status)
 
     def _publish(self, retries: int) -> Status:
         self.lock.check()
         self.activity = "writing the tables"
-        self.listener(self._status())
+        self._tell(self._status())
         self.archive.tables.publish(self.index, retries, self.warnings)
         failures = {scene.id: scene.error for scene in self.index.in_state(FAILED)[:FAILURES_SHOWN]}
         status = replace(

@@ -13,6 +13,7 @@ from functools import partial
 from typing import Literal
 
 from ecflow.errors import AccessRefused, collected_warnings
+from ecflow.graph.progress import Listener, reporting_to
 from ecflow.graph.schedulers import Check, computing_with, in_threads
 from ecflow.graph.tiling import choose_tiling
 from ecflow.graph.windows import source_of
@@ -67,9 +68,10 @@ class Job:
     packed: PackedSettings = field(repr=False)
     may_spread: bool = False  # the run has threads that would otherwise idle
     following: SceneEntry | None = None  # the remote scene that this worker will be given next
+    is_followed: bool = False  # its passes are reported to the run
 
 
-def run_job(job: Job, threads: int, spread: Spread) -> Outcome:
+def run_job(job: Job, threads: int, spread: Spread, listener: Listener) -> Outcome:
     """`threads` are those of this worker. A fault is returned: dask would log it, with whatever secrets it quotes."""
     start = time.perf_counter()
     settings, lease = job.packed.unpack()
@@ -92,7 +94,8 @@ def run_job(job: Job, threads: int, spread: Spread) -> Outcome:
             yield
 
     def search() -> Record:
-        with session.current(), computing_with(in_threads(1, check)), collected_warnings():
+        reporting = reporting_to(listener if job.is_followed else None)
+        with session.current(), computing_with(in_threads(1, check)), collected_warnings(), reporting:
             while not fetch.planned.wait(POLL_SECONDS):
                 session.check()
             check()
