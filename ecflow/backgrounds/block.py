@@ -59,12 +59,12 @@ class Block:
         return replace(self, valid=self.valid & complete(self.values, bands) & has_data(self.values, bands))
 
     def slabs(
-        self, chosen: np.ndarray, dtype: DTypeLike = np.float64
+        self, chosen: np.ndarray, dtype: DTypeLike = np.float64, size: int = SLAB_PIXELS
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The tile's chosen pixels, a few at a time: flat positions, and a fresh (n, band) array."""
         values, chosen = self.values[self.core], chosen[self.core]
         height, width = chosen.shape
-        rows, columns = max(1, SLAB_PIXELS // width), min(width, 2 * SLAB_PIXELS)
+        rows, columns = max(1, size // width), min(width, 2 * size)
         positions = np.arange(height * width).reshape(height, width)
         runs = band_runs(self.bands)
         for top in range(0, height, rows):

@@ -96,6 +96,11 @@ def calibrated(scene: Scene, regions: LayerLike, spectra: Spectra) -> Scene:
     return with_line(scene, EMPIRICAL_LINE, gain, offset)
 
 
+def band_errors(scene: Scene) -> np.ndarray | None:
+    """The relative error of each band, if the scene has been through the model of the atmosphere."""
+    return scene.frame[ERROR].values if ERROR in scene.frame.coords else None
+
+
 def as_scored(scene: Scene, result: xr.Dataset) -> Scene:
     """The scene through the result's lines, if it has any."""
     for method in (ATMOSPHERE, EMPIRICAL_LINE):

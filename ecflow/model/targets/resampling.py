@@ -1,5 +1,7 @@
 """Gaussian band responses, and the gaps that they must not bridge."""
 
+from functools import lru_cache
+
 import numpy as np
 
 SIGMAS_PER_FWHM = 2 * np.sqrt(2 * np.log(2))
@@ -52,14 +54,20 @@ def _step_widths(steps: np.ndarray) -> np.ndarray:
 def responses(source: np.ndarray, present: np.ndarray, centres: np.ndarray, widths: np.ndarray) -> np.ndarray:
     weights = np.zeros((centres.size, source.size))
     present = present & np.isfinite(source)
-    grid, slot, repeats = np.unique(source[present], return_inverse=True, return_counts=True)
+    grid, slot, repeats = np.unique(source[present].astype(float), return_inverse=True, return_counts=True)
     if grid.size < 2:
         return weights * np.nan
     gaps = gaps_in(grid, source[~present])
     on_grid = np.zeros((centres.size, grid.size))
-    for row, centre, width in zip(on_grid, centres, widths, strict=True):
-        if not _fill_response(row, grid - centre, gaps, width):
+    reach = _REACH * widths / SIGMAS_PER_FWHM
+    firsts = (np.searchsorted(grid, centres - reach) - 1).clip(0).tolist()
+    lasts = np.searchsorted(grid, centres + reach).clip(max=grid.size - 1).tolist()
+    for row, centre, width, first, last in zip(on_grid, centres, widths, firsts, lasts, strict=True):
+        own = _response((grid[first : last + 1] - centre).tobytes(), gaps[first:last].tobytes(), width)
+        if own is None:
             row[:] = np.nan
+        else:
+            row[first : last + 1] = own
     weights[:, present] = on_grid[:, slot] / repeats[slot]
     weights[np.isnan(on_grid[:, 0])] = np.nan
     return weights
@@ -88,15 +96,17 @@ def gaps_in(grid: np.ndarray, missing: np.ndarray) -> np.ndarray:
     return gaps
 
 
-def _fill_response(row: np.ndarray, offsets: np.ndarray, gaps: np.ndarray, width: float) -> bool:
-    """Write one band's weights, given the samples' offsets from its centre. False if it is not covered."""
-    sigma, slack = width / SIGMAS_PER_FWHM, 1e-3 * width
-    first, last = np.searchsorted(offsets, [-_REACH * sigma, _REACH * sigma])
-    steps = np.arange(max(first - 1, 0), min(last, offsets.size - 1))
-    steps = steps[~gaps[steps] | (offsets[steps + 1] - offsets[steps] <= width)]
+# A library's spectra have their gaps in many places, but most bands see the same samples in all of them.
+@lru_cache(maxsize=4096)
+def _response(offset_bytes: bytes, gap_bytes: bytes, width: float) -> np.ndarray | None:
+    """One band's weights, given the offsets from its centre of the samples in its reach. None if it is not covered."""
+    offsets = np.frombuffer(offset_bytes)
+    sigma = width / SIGMAS_PER_FWHM
+    slack = 1e-3 * width
+    steps = np.flatnonzero(~np.frombuffer(gap_bytes, bool) | (np.diff(offsets) <= width))
     left, right = offsets[steps], offsets[steps + 1]
     if not ((left <= slack) & (right >= -slack)).any():
-        return False
+        return None
     # The trapezoid rule is exact to rounding on steps under σ. Longer ones are cut up and interpolated.
     low, high = np.maximum(left, -(_REACH + 2) * sigma), np.minimum(right, (_REACH + 2) * sigma)
     longest = (high - low).max() / sigma
@@ -106,12 +116,13 @@ def _fill_response(row: np.ndarray, offsets: np.ndarray, gaps: np.ndarray, width
     mass[:, [0, -1]] /= 2
     covered = mass.sum() / pieces / (sigma * np.sqrt(2 * np.pi))
     if covered < 0.45:
-        return False
+        return None
     mass /= mass.sum()
     # Tilt a response that an end or a gap cuts short, so that it is centred again.
     shift = (mass * nodes).sum()
     mass *= 1 - shift * (nodes - shift) / (mass * (nodes - shift) ** 2).sum()
     share = (nodes - left[:, None]) / (right - left)[:, None]
+    row = np.zeros(offsets.size)
     row[steps] += (mass * (1 - share)).sum(axis=1)
     row[steps + 1] += (mass * share).sum(axis=1)
-    return True
+    return row

@@ -12,18 +12,14 @@ import pandas as pd
 
 from ecflow.backgrounds.whitening import row_products, squared_norms
 from ecflow.stages.identify import recipe
-from ecflow.stages.identify.contest import (
-    FIT,
-    MOST_MATERIALS,
-    Contest,
-    Fits,
-    one_of_each,
-    unit_rows,
-)
+from ecflow.stages.identify.contest import FIT, MOST_MATERIALS, Choice, Contest, Fits
+from ecflow.stages.identify.directions import Directions, unit_rows
 from ecflow.stages.identify.library import MaterialLibrary
 from ecflow.stages.identify.rivals import damage
 
 NOISE_PIXELS = 2048
+# Few pixels pass the first test, so it takes this many to make the later steps worth their calls.
+FITTED_AT_ONCE = 8192
 # With fewer pixels, the noise is taken along the spectrum, over so many bands.
 _FEW_PIXELS, _NOISE_BANDS = 16, 15
 _FEWEST_BANDS = 8
@@ -56,8 +52,9 @@ class Filter:
     smooth: np.ndarray  # (band, band): it gives the continuum that fits best
 
     @classmethod
-    def of(cls, region: recipe.Region, wavelengths: np.ndarray, error: np.ndarray) -> Self | None:
-        """`error` is each band's relative noise. None if the region has too few bands."""
+    def of(cls, region: recipe.Region, library: MaterialLibrary, noise: np.ndarray) -> Self | None:
+        """`noise` is each band's, relative to its value. None if the region has too few bands."""
+        wavelengths = library.wavelengths
         inside = np.array([(wavelengths >= low) & (wavelengths < high) for low, high, _ in region.stretches])
         inside &= inside.sum(axis=1, keepdims=True) > _FEWEST_BANDS // 2
         bands = np.flatnonzero(inside.any(axis=0))
@@ -66,12 +63,14 @@ class Filter:
         at, inside = wavelengths[bands], inside[:, bands]
         apart, per_band = at[:, None] - at, 10 / max(np.median(np.diff(np.sort(at))), 0.1)
         scale = np.array([stretch[2] for stretch in region.stretches]) @ inside
-        wander = recipe.WANDER**2 * np.exp(-np.abs(apart) / recipe.WANDER_REACH) * (inside.T @ inside)
+        linked = np.exp(-np.abs(apart) / recipe.WANDER_REACH) * (inside.T @ inside)
+        wander = recipe.WANDER**2 * linked
         covariance = (recipe.ROUGHNESS**2 * per_band * np.eye(len(at)) + wander) * np.outer(scale, scale)
         air = sum(
             size * np.exp(-(((at - centre) / width) ** 2) / 2) for centre, width, size in recipe.ATMOSPHERE
         )
-        covariance += np.diag(error[bands] ** 2 + air**2 * per_band)
+        covariance += np.diag(noise[bands] ** 2 + air**2 * per_band)
+        covariance += np.outer(library.errors[bands], library.errors[bands]) * linked
         if region.widest:
             covariance += (50 * recipe.ROUGHNESS) ** 2 * np.exp(-((apart / region.widest) ** 2) / 2)
         terms = [np.vander((at - at[own].mean()) / 400, 3) * own[:, None] for own in inside if own.any()]
@@ -122,30 +121,39 @@ class RegionFit:
         prior = library.prior[material] * _shares(white, material, is_rival)
         self.contest = Contest(members, white, material, prior, min(len(whiten.matrix), recipe.FEATURES))
         self.rarity = np.log(np.clip(np.bincount(material, prior) / recipe.RARE, 1e-30, 1))
-        units = unit_rows(white)
-        self.rivals, self.centres = units[is_rival], one_of_each(units[~is_rival])
+        # The rivals have two main shapes, which are those of green and dry plants.
+        self.plants = np.linalg.svd(unit_rows(white[is_rival]), full_matrices=False)[2][:2]
+        self.beside_plants = Directions(unit_rows(self._less_plants(white[~is_rival])))
+        self.is_rival = library.is_rival[self.contest.members]
         self.faults = unit_rows(whiten(damage(library.wavelengths)))
         self.noise = np.zeros(len(noise), np.float32)
         self.noise[whiten.bands] = np.square(whiten.matrix).sum(axis=0) * noise[whiten.bands] ** 2
 
     def fit(self, absorbance: np.ndarray, noise: np.ndarray) -> Fits:
-        """The rows that show a material or a rival. `noise` is the squared length that it has in each pixel."""
+        """The rows of the pixels that show a material. `noise` is the squared length that it has in each pixel."""
         pixels, contest = self.whiten(absorbance), self.contest
         least = recipe.LEAST_SIGMAS**2 * noise / pixels.shape[1]
         chosen = self._promising(pixels, noise, least)
         if not len(chosen):
             return np.zeros(0, FIT)
-        whole = squared_norms(pixels[chosen])
+        pixels, noise, least = pixels[chosen], noise[chosen], least[chosen]
+        whole = squared_norms(pixels)
+        floor = recipe.MISMATCH * whole
+
+        def is_likely(choice: Choice) -> np.ndarray:
+            at, count = choice.pixel, choice.members.shape[1]
+            # Choosing the members of a mixture again may leave less.
+            left = choice.left * (1 if count == 1 else recipe.ALIKE)
+            is_ground = self.is_rival[choice.members].all(axis=1)
+            return ~is_ground & (self._over_else(whole[at], noise[at], left, count) >= 0)
+
         bars = contest.gain(np.array([1 / MOST_MATERIALS / 2, 1 - recipe.LEFT_BY_NEXT]))
-        fits = contest.fit(pixels[chosen], recipe.MISMATCH * whole, *bars)
-        whole, count = whole[fits["pixel"]], np.bincount(fits["pixel"])[fits["pixel"]]
-        fits["pixel"] = chosen[fits["pixel"]]
-        noise, floor = np.minimum(noise[fits["pixel"]], fits["left"]), recipe.MISMATCH * whole
-        signal = np.maximum(whole - noise, 1e-9)
-        # The rival that the pixel holds something else leaves this much.
-        bar = (1 - self.whiten.region.least_fit) * recipe.LEFT_BY_NEXT ** (count - 1) * signal + noise
-        floor += contest.freedom / 2  # as rough as ground is, a faint absorption says little
-        over_else = contest.freedom / 2 * np.log((bar + floor) / (fits["left"] + floor))
+        choices = contest.choose(pixels, floor, *bars)
+        fits = contest.fit(pixels, floor, (choice.where(is_likely(choice)) for choice in choices))
+        at = fits["pixel"]
+        over_else = self._over_else(whole[at], noise[at], fits["left"], np.bincount(at)[at])
+        noise = np.minimum(noise[at], fits["left"])
+        signal = np.maximum(whole[at] - noise, 1e-9)
         # Among few bands, chance alone fits well.
         over_chance = fits["gain"] * pixels.shape[1] / contest.freedom - recipe.CHANCE
         fits["evidence"] = (
@@ -155,43 +163,53 @@ class RegionFit:
         fits["fit"] = np.clip(1 - (fits["left"] - noise) / signal, 0, 1)
         fits["depth"] = 1 - np.exp(-fits["fraction"] * self.depth[fits["spectrum"]])
         # On the share α of a pixel, an absorption is α times as deep in reflectance as the sample's.
-        darkness = row_products(self.where[fits["spectrum"]], absorbance[fits["pixel"]][:, self.whiten.bands])
+        darkness = row_products(self.where[fits["spectrum"]], absorbance[chosen[at]][:, self.whiten.bands])
         for name in ("fraction", "error"):
             fits[name] *= np.exp(self.darkness[fits["spectrum"]] - darkness)
         kept = (fits["evidence"] >= 0) & (fits["depth"] >= recipe.LEAST_DEPTH)
-        fits = fits[kept & (fits["explained"] > least[fits["pixel"]])]
-        return fits[~contest.is_damage(pixels, self.faults, fits)]
+        fits = fits[kept & (fits["explained"] > least[at])]
+        fits = fits[~contest.is_damage(pixels, self.faults, fits)]
+        fits["pixel"] = chosen[fits["pixel"]]
+        return fits
+
+    def _over_else(
+        self, whole: np.ndarray, noise: np.ndarray, left: np.ndarray, count: np.ndarray | int
+    ) -> np.ndarray:
+        """The gain of `count` materials over the rival that the pixel holds something else."""
+        noise = np.minimum(noise, left)
+        bar = (1 - self.whiten.region.least_fit) * recipe.LEFT_BY_NEXT ** (count - 1) * (
+            whole - noise
+        ) + noise
+        # As rough as ground is, a faint absorption says little.
+        floor = recipe.MISMATCH * whole + self.contest.freedom / 2
+        return self.contest.freedom / 2 * np.log((bar + floor) / (left + floor))
 
     def _promising(self, pixels: np.ndarray, noise: np.ndarray, least: np.ndarray) -> np.ndarray:
-        """The pixels in which a spectrum comes near to beating the best rival, or to explaining what that leaves."""
+        """The pixels in which a spectrum may explain much of what plants leave."""
         whole = squared_norms(pixels)
-        rivals = np.vstack([self.rivals, np.zeros(pixels.shape[1], np.float32)])
-        along = pixels @ rivals.T
-        best, amount = along.argmax(axis=1), along.max(axis=1)
-        left = whole - amount**2
-        chosen = np.flatnonzero((left - noise > recipe.LEAST_SHARE * (whole - noise)) & (whole > least))
-        along = pixels[chosen] @ self.centres.T
-        alone = np.square(along.max(axis=1, initial=0))
-        along -= amount[chosen, None] * (rivals @ self.centres.T)[best[chosen]]
-        beside = np.square(along.max(axis=1, initial=0))
-        needed = np.maximum(amount**2, (whole - noise) / MOST_MATERIALS)
-        is_near = (alone > 0.9 * needed[chosen]) | (beside > (1 - recipe.LEFT_BY_NEXT) / 2 * left[chosen])
-        return chosen[is_near & (alone > least[chosen] / 2)]
+        left = whole - squared_norms(pixels @ self.plants.T)
+        needed = np.maximum(recipe.LEAST_SHARE * (whole - noise), least / 2)
+        needed = np.maximum(needed, recipe.PROMISING_FIT * np.maximum(left - noise, left / 4))
+        chosen = np.flatnonzero(left > needed)
+        return chosen[self.beside_plants.farthest_along(pixels[chosen]) ** 2 > needed[chosen]]
+
+    def _less_plants(self, white: np.ndarray) -> np.ndarray:
+        return white - white @ self.plants.T @ self.plants
 
 
 class Absorptions:
     """A library made ready for one scene's bands and noise."""
 
-    def __init__(self, library: MaterialLibrary, pixels: np.ndarray, error: np.ndarray | float = 0.0) -> None:
-        """`pixels` are a sample of the scene, and `error` is what is known of each band's relative error."""
+    def __init__(self, library: MaterialLibrary, pixels: np.ndarray) -> None:
+        """`pixels` are a sample of the scene."""
         pixels, wavelengths = pixels[:NOISE_PIXELS].astype(float), library.wavelengths
         level, noise = np.maximum(np.median(pixels, axis=0), 0), band_noise(pixels, wavelengths)
         self.dark = np.float32(recipe.DARK * level.mean())
-        error = np.hypot(error, noise / (level + self.dark))
+        relative = noise / (level + self.dark)
         spectra = np.maximum(library.spectra, 0)
         darks = recipe.DARK * spectra.mean(axis=1, keepdims=True) + 1e-30
         self.absorbance = -np.log(spectra + darks).astype(np.float32)
-        filters = [one for region in recipe.REGIONS if (one := Filter.of(region, wavelengths, error))]
+        filters = [one for region in recipe.REGIONS if (one := Filter.of(region, library, relative))]
         covers = np.array([library.covering(one.bands) for one in filters], bool).reshape(
             len(filters), len(spectra)
         )

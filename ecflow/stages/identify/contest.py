@@ -3,18 +3,22 @@
 Both kinds of evidence come to this. They differ in how they whiten.
 """
 
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
 import numpy as np
 
 from ecflow.backgrounds.whitening import row_products, squared_norms
 from ecflow.stages.identify import recipe
+from ecflow.stages.identify.directions import TINY, unit_rows
 from ecflow.stages.identify.library import Role
 
 MOST_MATERIALS = 3
 # A name has up to three materials, and the next is its runner-up.
 CONTENDERS = 4
 # Pixels times spectra at a time, which stay in the processor's cache.
-_BATCH = 2**17
-_TINY = 1e-30
+_BATCH = 2**18
 
 
 #: A row for each pixel and each material in it. Its measures hold beside the pixel's other materials.
@@ -35,6 +39,26 @@ STANDS_OUT = -1
 Fits = np.ndarray
 
 
+class Choice(NamedTuple):
+    """The members that some pixels hold. All of these pixels hold equally many."""
+
+    pixel: np.ndarray
+    members: np.ndarray  # (pixel, slot)
+    left: np.ndarray  # of each pixel's squared length
+
+    def where(self, chosen: np.ndarray) -> "Choice":
+        return Choice(*(own[chosen] for own in self))
+
+
+class _Trial(NamedTuple):
+    """Every member, tried beside those that a pixel already holds."""
+
+    before: np.ndarray  # the squared length that those leave
+    amount: np.ndarray  # (pixel, member), as are the next two
+    explained: np.ndarray
+    contrast: np.ndarray  # the squared length of each member beside those
+
+
 class Contest:
     """A pixel's residual has a t law of `freedom` degrees in all, so a gain is a log ratio of squared lengths."""
 
@@ -48,82 +72,100 @@ class Contest:
     ) -> None:
         """All but `freedom` are given for each member, which is an index into the library."""
         order = np.argsort(material, kind="stable")
-        self.members, self.material, self.freedom = members[order], material[order], freedom
-        self.units, self.lengths = (
-            unit_rows(spectra[order]),
-            np.linalg.norm(spectra[order], axis=1).astype("f4"),
-        )
-        self.log_prior = np.log(prior[order] + _TINY).astype(np.float32)
+        self.members = members[order]
+        self.material = material[order]
+        self.freedom = freedom
+        self.units = unit_rows(spectra[order])
+        self.lengths = np.linalg.norm(spectra[order], axis=1).astype(np.float32)
+        self.log_prior = np.log(prior[order] + TINY).astype(np.float32)
+        # What a member leaves is multiplied by this, which ranks as its gain and its prior do, without a logarithm.
+        self._handicap = np.exp(-2 * recipe.OVERCOUNT / freedom * self.log_prior)
         self._starts = np.flatnonzero(np.diff(self.material, prepend=-1))
 
-    def fit(self, pixels: np.ndarray, floor: np.ndarray, least_first: float, least_next: float) -> Fits:
-        """`floor` is added to what is left of each pixel. The two bars are on the gain."""
-        size = max(_BATCH // len(self.members), 64)
-        batches = np.array_split(np.arange(len(pixels)), len(pixels) // size + 1)
-        found = np.concatenate([self._fit(pixels, floor, own, least_first, least_next) for own in batches])
-        found["spectrum"] = self.members[found["spectrum"]]
-        return found
+    def choose(
+        self, pixels: np.ndarray, floor: np.ndarray, least_first: float, least_next: float
+    ) -> Iterator[Choice]:
+        """The pixels with one member, with two and with three. `floor` is added to what is left of each pixel.
 
-    def _fit(
-        self, pixels: np.ndarray, floor: np.ndarray, own: np.ndarray, first: float, next_: float
-    ) -> Fits:
-        last = self._best(pixels, floor, own, np.empty((len(own), 0), int), first)
-        chosen, parts = last["spectrum"][:, None], []
-        for count in range(1, MOST_MATERIALS + 1):
-            explained = squared_norms(pixels[last["pixel"]]) - last["left"]
-            hopeful = (last["left"] > recipe.LEAST_SHARE * explained) & (count < MOST_MATERIALS)
-            more = self._best(pixels, floor, last["pixel"][hopeful], chosen[hopeful], next_)
-            at = np.searchsorted(last["pixel"], more["pixel"])
-            needed = more["explained"] > recipe.LEAST_SHARE * (explained[at] + more["explained"])
-            is_done = ~np.isin(last["pixel"], more["pixel"][needed])
-            parts.append(last[is_done])
-            # A name that was chosen before the others is chosen again beside them.
-            settled = chosen[is_done]
-            for slot in range(count - 1):
-                again = self._best(
-                    pixels, floor, last["pixel"][is_done], np.delete(settled, slot, 1), -np.inf
-                )
-                settled[:, slot] = again["spectrum"]
-                parts.append(again)
-            last, chosen = more[needed], np.c_[chosen[at[needed]], more["spectrum"][needed]]
-            if not len(chosen):
-                break
+        The two bars are on the gain.
+        """
+        whole = squared_norms(pixels)
+        nothing = Choice(np.arange(len(pixels)), np.empty((len(pixels), 0), int), whole)
+        last = self._with_next(pixels, floor, nothing, least_first)
+        for _ in range(MOST_MATERIALS - 1):
+            is_hopeful = last.left > recipe.LEAST_SHARE * (whole[last.pixel] - last.left)
+            more = self._with_next(pixels, floor, last.where(is_hopeful), least_next)
+            explained = last.left[np.searchsorted(last.pixel, more.pixel)] - more.left
+            more = more.where(explained > recipe.LEAST_SHARE * (whole[more.pixel] - more.left))
+            yield last.where(~np.isin(last.pixel, more.pixel))
+            last = more
+        yield last
+
+    def fit(self, pixels: np.ndarray, floor: np.ndarray, choices: Iterable[Choice]) -> Fits:
+        """A row for each member that was chosen. Each is chosen again beside the others, the first one first."""
+        parts = [np.zeros(0, FIT)]
+        for some in itertools.chain.from_iterable(map(self._batches, choices)):
+            for slot in range(some.members.shape[1]):
+                trial = self._trial(pixels[some.pixel], np.delete(some.members, slot, axis=1))
+                some.members[:, slot] = best = self._best(trial, floor[some.pixel])
+                parts.append(self._rows(trial, best, floor[some.pixel]))
+                parts[-1]["pixel"] = some.pixel
         return np.concatenate(parts)
 
-    def _best(
-        self, pixels: np.ndarray, floor: np.ndarray, own: np.ndarray, others: np.ndarray, least: float
-    ) -> Fits:
-        """For those of the pixels `own` whose likeliest spectrum, beside the `others`, has the least gain."""
-        if not len(own):
-            return np.zeros(0, FIT)
-        rest, contrast = pixels[own], np.ones((1, len(self.units)), np.float32)
+    def _batches(self, choice: Choice) -> Iterator[Choice]:
+        size = max(_BATCH // len(self.members), 32)
+        for start in range(0, len(choice.pixel), size):
+            yield choice.where(np.arange(start, min(start + size, len(choice.pixel))))
+
+    def _with_next(self, pixels: np.ndarray, floor: np.ndarray, choice: Choice, least: float) -> Choice:
+        """Those of the pixels in which one more member has the least gain, with the likeliest one added."""
+        best, left, most = [np.empty(0, int)], [choice.left[:0]], [choice.left[:0]]
+        for some in self._batches(choice):
+            trial = self._trial(pixels[some.pixel], some.members)
+            best.append(self._best(trial, floor[some.pixel]))
+            left.append(trial.before - trial.explained[np.arange(len(some.pixel)), best[-1]])
+            most.append(trial.explained.max(axis=1) / (trial.before + floor[some.pixel]))
+        members = np.column_stack([choice.members, np.concatenate(best)])
+        longer = Choice(choice.pixel, members, np.concatenate(left).clip(0))
+        return longer.where(self.gain(np.concatenate(most)) >= least)
+
+    def _trial(self, rest: np.ndarray, held: np.ndarray) -> _Trial:
+        contrast = np.ones((1, len(self.units)), np.float32)
         axes: list[np.ndarray] = []
-        for column in others.T:
+        for column in held.T:
             axis = self.units[column]
             for earlier in axes:
-                axis = axis - earlier * np.einsum("pc,pc->p", axis, earlier)[:, None]
+                axis = axis - earlier * row_products(axis, earlier)[:, None]
             axes.append(axis := unit_rows(axis))
-            rest = rest - axis * np.einsum("pc,pc->p", rest, axis)[:, None]
-            contrast = np.maximum(contrast - np.square(axis @ self.units.T), 0.02)
+            rest = rest - axis * row_products(rest, axis)[:, None]
+            contrast = np.maximum(contrast - np.square(axis @ self.units.T), np.float32(0.02))
         along = rest @ self.units.T
-        for column in others.T:
-            along[self.material[column, None] == self.material] = 0
-        amount = np.clip(along / contrast, 0, recipe.DEEPEST * self.lengths)
-        explained = amount * (2 * along - amount * contrast)
+        for column in held.T:
+            along *= self.material[column, None] != self.material
+        # In place, as these are the largest arrays of a search.
+        amount = np.maximum(along / contrast if axes else along, np.zeros(len(self.units), np.float32))
+        np.minimum(amount, recipe.DEEPEST * self.lengths, out=amount)
+        along += along
+        along -= amount * contrast if axes else amount
+        along *= amount
+        return _Trial(squared_norms(rest), amount, along, np.broadcast_to(contrast, along.shape))
 
-        before = squared_norms(rest) + floor[own]
-        kept = np.flatnonzero(self.gain(explained.max(axis=1, initial=0) / before) >= least)
-        gains = self.gain(explained[kept] / before[kept, None])
-        best = (gains + recipe.OVERCOUNT * self.log_prior).argmax(axis=1)
-        fits, lengths = np.zeros(len(kept), FIT), self.lengths[best] + _TINY
-        fits["pixel"], fits["spectrum"] = own[kept], best
-        fits["gain"], fits["explained"] = gains[np.arange(len(kept)), best], explained[kept, best]
-        fits["left"] = np.maximum(squared_norms(rest[kept]) - fits["explained"], 0)
-        variance = (fits["left"] + floor[own[kept]]) / np.broadcast_to(contrast, along.shape)[kept, best]
-        fits["fraction"], fits["error"] = (
-            amount[kept, best] / lengths,
-            np.sqrt(variance / self.freedom) / lengths,
-        )
+    def _best(self, trial: _Trial, floor: np.ndarray) -> np.ndarray:
+        left = (trial.before + floor)[:, None] - trial.explained
+        left *= self._handicap
+        return left.argmin(axis=1)
+
+    def _rows(self, trial: _Trial, best: np.ndarray, floor: np.ndarray) -> Fits:
+        at = np.arange(len(best)), best
+        gains = self.gain(trial.explained / (trial.before + floor)[:, None])
+        lengths = self.lengths[best] + TINY
+        fits = np.zeros(len(best), FIT)
+        fits["spectrum"] = self.members[best]
+        fits["gain"] = gains[at]
+        fits["explained"] = trial.explained[at]
+        fits["left"] = np.maximum(trial.before - fits["explained"], 0)
+        fits["fraction"] = trial.amount[at] / lengths
+        fits["error"] = np.sqrt((fits["left"] + floor) / trial.contrast[at] / self.freedom) / lengths
         fits["materials"], fits["odds"] = self.contenders(gains)
         return fits
 
@@ -175,18 +217,3 @@ def stated(materials: np.ndarray, odds: np.ndarray, role: np.ndarray) -> np.ndar
     among = 1 - (odds * is_rival[materials]).sum(axis=1)
     is_sure = counted[:, 0] & ((odds * counted).sum(axis=1) >= recipe.SURE * among)
     return counted & is_sure[:, None] & (odds >= recipe.TIE * odds[:, :1])
-
-
-def unit_rows(rows: np.ndarray) -> np.ndarray:
-    return (rows / np.sqrt(squared_norms(rows) + _TINY)[:, None]).astype(np.float32)
-
-
-def one_of_each(units: np.ndarray) -> np.ndarray:
-    """Rows that stand for all: each the mean direction of a set of near copies."""
-    waiting, centres = units, [units[:0]]
-    while len(waiting):
-        is_copy = waiting @ waiting[0] >= recipe.NEAR_COPY
-        is_copy[0] = True
-        centres.append(waiting[is_copy].mean(axis=0, keepdims=True))
-        waiting = waiting[~is_copy]
-    return unit_rows(np.vstack(centres))

@@ -17,7 +17,7 @@ from ecflow.model.targets.matching import on_bands
 from ecflow.model.targets.scale import SceneUnits, on_scene_scale
 from ecflow.stages.detect.blocks import Blocks, Unread
 from ecflow.stages.identify import recipe
-from ecflow.stages.identify.absorptions import NOISE_PIXELS, Absorptions
+from ecflow.stages.identify.absorptions import FITTED_AT_ONCE, NOISE_PIXELS, Absorptions
 from ecflow.stages.identify.contest import FIT, STANDS_OUT, Fits
 from ecflow.stages.identify.joining import labels_and_peaks
 from ecflow.stages.identify.library import MaterialLibrary
@@ -44,6 +44,7 @@ class Ground:
     is_own: bool = True  # whether the moments are of the sample's pixels. Other moments are used as they are
     loading: float = 0.0
     searched: int = 0  # pixels
+    error: np.ndarray | None = None  # from `band_errors`
 
     @property
     def has_wavelengths(self) -> bool:
@@ -89,7 +90,8 @@ class Ground:
     def library(
         self, targets: pd.DataFrame, confusers: pd.DataFrame, groups: Groups | None
     ) -> MaterialLibrary:
-        return MaterialLibrary.of(targets, confusers, groups, self.wavelengths, self.white)
+        errors = np.zeros(self.used.sum()) if self.error is None else self.error[self.used]
+        return MaterialLibrary.of(targets, confusers, groups, self.wavelengths, self.white, errors)
 
     def absorptions(self, library: MaterialLibrary) -> Absorptions:
         check_has_absorptions(bool(self.white))
@@ -179,7 +181,7 @@ class Finder:
         tile = unread.read_valid(self.used)
         block, parts = tile.with_halo(), [np.zeros(0, FIT)]
         promise = np.zeros(block.valid.shape, np.float32)
-        for positions, pixels in block.slabs(block.valid, np.float32):
+        for positions, pixels in block.slabs(block.valid, np.float32, FITTED_AT_ONCE):
             if self.absorptions:
                 parts.append(self.absorptions.fit(pixels))
                 parts[-1]["pixel"] = positions[parts[-1]["pixel"]]

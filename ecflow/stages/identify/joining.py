@@ -81,10 +81,10 @@ def owners(
         np.lexsort((summary["materials"][:, 0], summary["pixel"], summary["evidence"].round(2)))
     )
 
-    def may_be(one: np.ndarray, name: np.ndarray) -> np.ndarray:
+    def may_be(one: np.ndarray, name: np.ndarray, share: float = recipe.TIE) -> np.ndarray:
         odds = summary["odds"][one]
         is_name = summary["materials"][one] == summary["materials"][name, :1]
-        return (is_name & (odds >= recipe.TIE * odds[:, :1])).any(axis=1)
+        return (is_name & (odds >= share * odds[:, :1])).any(axis=1)
 
     def outranks(found: np.ndarray, deposit: np.ndarray) -> np.ndarray:
         """Whether an object's name counts for more than a deposit's."""
@@ -94,8 +94,11 @@ def owners(
     ties, is_alike = may_be(own, other), np.zeros(len(own), bool)
     at = np.flatnonzero(is_object[own])
     is_alike[at] = cosines(summary["spectrum"][own[at]], summary["spectrum"][other[at]]) >= recipe.ALIKE
-    # A fringe may take a look-alike's name. A second material in the same pixels was needed beside the first.
-    is_alike &= (summary["fraction"][own] < recipe.MINOR * summary["fraction"][other]) & (overlap == 0)
+    # A fringe may take a look-alike's name, and so may any part of what the library has no close match for.
+    # A second material in the same pixels was needed beside the first.
+    is_fringe = summary["fraction"][own] < recipe.MINOR * summary["fraction"][other]
+    is_fringe &= may_be(own, other, recipe.UNLIKELY) | ~is_object[other]
+    is_alike &= (is_fringe | (summary["fit"][other] < recipe.NEAR_COPY)) & (overlap == 0)
     is_stronger = rank[other] > rank[own]
     yields = np.select(
         [is_object[own] & is_object[other], is_object[own], is_object[other]],

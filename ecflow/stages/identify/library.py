@@ -38,6 +38,7 @@ class MaterialLibrary:
     names: list[str]
     role: np.ndarray
     competes: np.ndarray  # for each spectrum
+    errors: np.ndarray  # relative, of each band, if a model of the atmosphere gave the reflectance
 
     @classmethod
     def of(
@@ -47,6 +48,7 @@ class MaterialLibrary:
         groups: Groups | None,
         wavelengths: np.ndarray,
         white: float | None,
+        errors: np.ndarray,
     ) -> Self:
         """From spectra in rows, by name. `white` is the value of a reflectance of 1, if the scene is reflectance."""
         labels = [*targets.index, *confusers.index]
@@ -71,7 +73,9 @@ class MaterialLibrary:
             competes[row] &= spectra[row].tobytes() not in same
         role = np.append(role, [Role.RIVAL] * len(kind_names))
         filled = _filled(spectra, wavelengths)
-        return cls(wavelengths, filled, known, labels, material, [*names, *kind_names], role, competes)
+        return cls(
+            wavelengths, filled, known, labels, material, [*names, *kind_names], role, competes, errors
+        )
 
     def without(self, spectra: np.ndarray) -> Self:
         return replace(self, competes=self.competes & ~spectra)

@@ -17,11 +17,12 @@ from ecflow.model.digest import digest
 from ecflow.model.groups import materials_of
 from ecflow.model.targets import Library, Targets
 from ecflow.model.targets.scale import Source, in_scene_units
+from ecflow.stages.calibration import band_errors
 from ecflow.stages.detect.blocks import Blocks, Unread
 from ecflow.stages.detect.detection import grid_coordinates, result_attrs
 from ecflow.stages.detect.plan import Plan
 from ecflow.stages.identify import recipe
-from ecflow.stages.identify.absorptions import NOISE_PIXELS, Absorptions
+from ecflow.stages.identify.absorptions import FITTED_AT_ONCE, NOISE_PIXELS, Absorptions
 from ecflow.stages.identify.contest import MOST_MATERIALS, stated
 from ecflow.stages.identify.finder import Ground, check_has_absorptions
 from ecflow.stages.identify.options import IdentifyOptions
@@ -73,9 +74,8 @@ def first_look(graph: Graph, blocks: Blocks, plan: Plan) -> Ref:
     """The task that gives a `Ground` without moments. One pixel is enough for it."""
     usable = plan.pixels.usable
     tiles = [call(_draw, blocks.unread(tile), usable) for tile in plan.tiling_for(0)]
-    return graph.add(
-        "ground", None, _ground, graph.reduce("draw", tiles, _first_of), plan.pixels.scene.bands, usable
-    )
+    sample, scene = graph.reduce("draw", tiles, _first_of), plan.pixels.scene
+    return graph.add("ground", None, _ground, sample, scene.bands, usable, band_errors(scene))
 
 
 def _draw(unread: Unread, usable: np.ndarray) -> Sample:
@@ -89,7 +89,7 @@ def _first_of(parts: Sequence[Sample]) -> Sample:
     return Sample.of(list(parts))[:NOISE_PIXELS]
 
 
-def _ground(sample: Sample, bands: Bands, usable: np.ndarray) -> Ground:
+def _ground(sample: Sample, bands: Bands, usable: np.ndarray, error: np.ndarray | None) -> Ground:
     """In the bands that most pixels have a value in. One that is constant among others that vary is fill."""
     pixels = sample.pixels.astype(np.float32)
     is_filled = 2 * (np.isfinite(pixels) & (pixels > 0)).sum(axis=0) > len(pixels)
@@ -99,7 +99,7 @@ def _ground(sample: Sample, bands: Bands, usable: np.ndarray) -> Ground:
     used[usable] = kept = varies if 2 * varies.sum() > is_filled.sum() else is_filled
     if not len(pixels) or not kept.any():
         raise EcflowError("The scene has no valid pixels. Check the file's no-data value and the mask.")
-    return Ground(bands, used, pixels[:, kept])
+    return Ground(bands, used, pixels[:, kept], error=error)
 
 
 def _made_ready(ground: Ground, sought: tuple) -> tuple[np.ndarray, Absorptions]:
@@ -126,7 +126,7 @@ def _in_tile(unread: Unread, model: tuple[np.ndarray, Absorptions]) -> dict[str,
     shape = MOST_MATERIALS, block.valid.size
     maps = {name: np.full(shape, NOTHING, np.int16) for name in _INDICES}
     maps |= {name: np.full(shape, np.nan, np.float32) for name in _MEASURES}
-    for positions, pixels in block.slabs(block.valid, np.float32):
+    for positions, pixels in block.slabs(block.valid, np.float32, FITTED_AT_ONCE):
         fits = absorptions.fit(pixels)
         is_named = stated(fits["materials"], fits["odds"], absorptions.library.role)
         order = np.lexsort((-fits["fraction"], fits["region"], fits["pixel"]))

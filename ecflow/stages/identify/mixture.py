@@ -14,11 +14,10 @@ import numpy as np
 from ecflow.backgrounds.moments import Moments
 from ecflow.backgrounds.whitening import Whitener, row_products
 from ecflow.stages.identify import recipe
-from ecflow.stages.identify.contest import FIT, STANDS_OUT, Contest, Fits, unit_rows
+from ecflow.stages.identify.contest import FIT, STANDS_OUT, Contest, Fits
+from ecflow.stages.identify.directions import TINY, nearest, unit_rows
 from ecflow.stages.identify.library import MaterialLibrary
 from ecflow.stages.identify.rivals import damage
-
-_BATCH = 256
 
 
 def evidence(gain: np.ndarray, fraction: np.ndarray, trials: float) -> np.ndarray:
@@ -39,27 +38,34 @@ class Metric:
     weights: np.ndarray  # (r, component): the inverse of R + r·G. The first r is 0
 
     @classmethod
-    def of(cls, ground: Moments, wavelengths: np.ndarray) -> Self:
+    def of(cls, ground: Moments, wavelengths: np.ndarray, errors: np.ndarray) -> Self:
         whitener, reach = Whitener.of(ground.covariance).matrix, recipe.BLUE_REACH
         at = wavelengths - recipe.BLUE_SPREAD * reach * np.exp((400 - wavelengths) / reach)
         apart = np.hypot(at[:, None] - at, recipe.NARROWEST_FEATURE) - recipe.NARROWEST_FEATURE
-        departure = np.exp(-apart / recipe.WIDEST_FEATURE) + recipe.CALIBRATION_ERROR**2 * np.eye(len(at))
+        rough = recipe.CALIBRATION_ERROR**2 + (errors / recipe.USUAL_DEPARTURE) ** 2
+        departure = np.exp(-apart / recipe.WIDEST_FEATURE) + np.diag(rough)
         variances, axes = np.linalg.eigh(whitener @ departure @ whitener.T)
         variances = np.maximum(variances, 1e-14 * variances[-1])
         # From where G is lost in R in every component, to where it rules in most.
         sizes = np.geomspace(3 / variances[-1], 30 / np.median(variances), recipe.DEPARTURE_SIZES - 1)
-        return cls(ground.mean, axes.T @ whitener, 1 / (1 + np.append(0, sizes)[:, None] * variances))
+        weights = 1 / (1 + np.append(0, sizes)[:, None] * variances)
+        return cls(ground.mean, (axes.T @ whitener).astype(np.float32), weights)
 
     @property
     def roots(self) -> np.ndarray:
         return np.sqrt(self.weights).astype(np.float32)
 
     @property
+    def few_roots(self) -> np.ndarray:
+        """At a small, a middle and a large r, which are enough to pick a spectrum."""
+        return self.roots[[0, recipe.DEPARTURE_SIZES // 2 - 1, -2]]
+
+    @property
     def freedom(self) -> float:
         return len(self.basis) + recipe.NU
 
     def whiten(self, spectra: np.ndarray) -> np.ndarray:
-        return ((spectra - self.mean) @ self.basis.T).astype(np.float32)
+        return (spectra - self.mean).astype(np.float32) @ self.basis.T
 
     def log_likelihood(self, left: np.ndarray) -> np.ndarray:
         """Of squared residuals on (…, r)."""
@@ -67,18 +73,25 @@ class Metric:
             recipe.NU + np.maximum(left, 0)
         )
 
+    def left(self, pixels: np.ndarray, spectra: np.ndarray | None = None) -> np.ndarray:
+        """On (pixel, r): the squared length of whitened pixels, less what each one's own spectrum explains."""
+        weights = self.weights.T.astype(np.float32)
+        whole = np.square(pixels) @ weights
+        if spectra is None:
+            return whole
+        along = np.maximum((pixels * spectra) @ weights, 0)
+        return whole - along**2 / np.maximum(np.square(spectra) @ weights, TINY)
+
     def gain_and_fit(self, pixels: np.ndarray, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of whitened pixels, each with its own spectrum.
 
         The fit is the share that the spectrum explains of the squared distance beyond the pixel's own noise.
         """
-        before, along, contrast = (
-            values @ self.weights.T for values in (pixels * pixels, pixels * spectra, spectra * spectra)
-        )
-        after = before - np.maximum(along, 0) ** 2 / np.maximum(contrast, 1e-30)
+        before = self.left(pixels)
+        after = self.left(pixels, spectra)
         likelihood = self.log_likelihood(after)
         noise = after[np.arange(len(after)), likelihood.argmax(axis=1)]
-        fit = (before[:, 0] - after[:, 0]) / np.maximum(before[:, 0] - noise, 1e-30)
+        fit = (before[:, 0] - after[:, 0]) / np.maximum(before[:, 0] - noise, TINY, dtype=float)
         return likelihood.max(axis=1) - self.log_likelihood(before).max(axis=1), fit.clip(0, 1)
 
 
@@ -87,31 +100,36 @@ class BandSet:
 
     def __init__(self, library: MaterialLibrary, ground: Moments, bands: np.ndarray, own: np.ndarray) -> None:
         """Those that are not its `own` have wider sets. They only compete here."""
-        self.bands, self.own = bands, own
-        self.metric = Metric.of(ground.select(bands), library.wavelengths[bands])
+        self.bands = bands
+        self.own = np.flatnonzero(own)
+        self.metric = Metric.of(ground.select(bands), library.wavelengths[bands], library.errors[bands])
         self.white = self.metric.whiten(library.spectra[:, bands])
-        members = np.flatnonzero(library.covering(bands))
-        material = library.material[members]
-        prior = library.prior[material] / np.bincount(material)[material]
-        self.contests = [
-            Contest(members, self.white[members] * roots, material, prior, self.metric.freedom)
-            for roots in self.metric.roots
-        ]
-        self.faults = (damage(library.wavelengths[bands], self.metric.mean) @ self.metric.basis.T).astype(
-            "f4"
-        )
-        self._own_units = [unit_rows(self.white[own] * roots) for roots in self.metric.roots]
+        self._library = library
+        self._own_units = [unit_rows(self.white[own] * roots) for roots in self.metric.few_roots]
+        self._contests: dict[int, tuple[Contest, np.ndarray]] = {}
+
+    def contest(self, size: int) -> tuple[Contest, np.ndarray]:
+        """At the r of this index, with the whitened faults of a damaged spectrum. Most are never needed."""
+        if size not in self._contests:
+            library, roots = self._library, self.metric.roots[size]
+            members = np.flatnonzero(library.covering(self.bands))
+            material = library.material[members]
+            prior = library.prior[material] / np.bincount(material)[material]
+            contest = Contest(members, self.white[members] * roots, material, prior, self.metric.freedom)
+            faults = damage(library.wavelengths[self.bands], self.metric.mean).astype(np.float32)
+            self._contests[size] = contest, unit_rows(faults @ self.metric.basis.T * roots)
+        return self._contests[size]
 
     def best(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each pixel, the gain of the best of its own spectra, and the index of the r at which that has it."""
-        white = self.metric.whiten(pixels[:, self.bands])
-        before, along = white**2 @ self.metric.weights.T, np.empty((len(white), len(self.contests)))
-        for size, (roots, units) in enumerate(zip(self.metric.roots, self._own_units, strict=True)):
-            for start in range(0, len(white), _BATCH):
-                some = slice(start, start + _BATCH)
-                along[some, size] = ((white[some] * roots) @ units.T).max(axis=1, initial=0)
-        likelihood = self.metric.log_likelihood(before - along**2)
-        gain = likelihood.max(axis=1) - self.metric.log_likelihood(before).max(axis=1)
+        metric = self.metric
+        white = metric.whiten(pixels[:, self.bands])
+        each = zip(self._own_units, metric.few_roots, strict=True)
+        spectra = [self.own[nearest(units, white * roots)] for units, roots in each]
+        likelihood = metric.log_likelihood(
+            np.min([metric.left(white, self.white[own]) for own in spectra], 0)
+        )
+        gain = likelihood.max(axis=1) - metric.log_likelihood(metric.left(white)).max(axis=1)
         return gain, likelihood.argmax(axis=1)
 
     def fit(self, pixels: np.ndarray, around: np.ndarray, sizes: np.ndarray, least_next: float) -> Fits:
@@ -120,8 +138,9 @@ class BandSet:
         for size in np.unique(sizes):
             own, roots = np.flatnonzero(sizes == size), self.metric.roots[size]
             weighed, floor = white[own] * roots, np.full(len(own), recipe.NU, np.float32)
-            fits = self.contests[size].fit(weighed, floor, 0, least_next)
-            fits["damaged"] = self.contests[size].is_damage(weighed, unit_rows(self.faults * roots), fits)
+            contest, faults = self.contest(size)
+            fits = contest.fit(weighed, floor, contest.choose(weighed, floor, 0, least_next))
+            fits["damaged"] = contest.is_damage(weighed, faults, fits)
             fits["pixel"] = own[fits["pixel"]]
             parts.append(fits)
         fits = np.concatenate(parts)

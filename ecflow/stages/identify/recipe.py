@@ -10,10 +10,10 @@ RECIPE_VERSION = 2
 #: A gain is a rise in log likelihood. It runs this many times too high, as real bands are not independent.
 OVERCOUNT = 2.0
 #: A rock differs from its library sample, so two materials tie if their gains differ by less than about this share.
-SAMPLE_SPREAD = 0.25
+SAMPLE_SPREAD = 0.3
 #: The three likeliest materials must hold the first probability. The name lists those with the second share of the
 #: best one's.
-SURE, TIE = 0.8, 0.3
+SURE, TIE = 0.75, 0.3
 #: A library has many spectra of the common materials. Beyond so many, a material is no more likely.
 COMMON = 8
 #: Each kind of ordinary ground is as likely as one material, and at least as this share of the whole library.
@@ -24,8 +24,21 @@ LEAST_SHARE = 0.06
 ALIKE, NEAR_COPY = 0.7, 0.9
 #: A material with less than this share of another's fraction is that one's fringe, or a minor part of its deposit.
 MINOR = 0.5
+#: It is no fringe if the other's name has less than this share of the probability of its own.
+UNLIKELY = 1e-3
 #: With less gain, a pixel is no part of anything.
 LEAST_GAIN = 5.0
+
+# Shortcuts, which choose the pixels that are fitted.
+
+#: A pixel is fitted as an object if its best ACE alone gives this share of the gain that is listed.
+PROMISING = 0.6
+#: Or if its best matched filter does so, were its noise this many times the usual variance.
+NOISIEST = 3.0
+#: Its absorptions are fitted if one spectrum explains this share of what plants and noise leave of them.
+PROMISING_FIT = 0.55
+#: Both tests are made along so many of the library's main axes.
+LIBRARY_AXES = 40
 
 # Objects, which stand out of their ground.
 
@@ -37,19 +50,17 @@ NARROWEST_FEATURE, WIDEST_FEATURE = 15.0, 400.0
 BLUE_SPREAD, BLUE_REACH = 2.0, 300.0
 #: Errors of calibration, which are independent from band to band, as a share of the departure.
 CALIBRATION_ERROR = 0.05
+#: The errors of a model of the atmosphere add to those, as a share of this usual departure.
+USUAL_DEPARTURE = 0.045
 #: So many sizes of the departure are tried for each pixel.
 DEPARTURE_SIZES = 8
 #: The prior odds of a material in a pixel are this many objects over all pixels and materials, times the fraction.
 #: A search of fewer pixels times materials than the second number does not lower the bar any further.
 PRIOR_OBJECTS, FEWEST_TRIALS = 300.0, 10_000
-#: A pixel is fitted if its best ACE alone gives this share of the gain that is listed.
-PROMISING = 0.5
-#: Or if its best matched filter does so, were its noise this many times the usual variance.
-NOISIEST = 3.0
 #: A pixel may be no ground if its squared distance is this many times the usual one.
 OUTLYING = 2.0
 #: Or if it lies so many robust deviations towards a spectrum, at this cosine, and then has this fit.
-FAR_SIGMAS, FAR_COSINE, FAR_FIT = 4.0, 0.5, 0.8
+FAR_SIGMAS, FAR_COSINE, FAR_FIT = 4.0, 0.5, 0.9
 
 # Deposits, which their own absorptions name.
 

@@ -23,12 +23,12 @@ def smallest_fractions(
     smallest = np.full(len(library.names), np.nan)
     for one in standing_out.sets if standing_out else ():
         assert standing_out
-        own = np.flatnonzero(one.own & library.is_sought[library.material])
+        own = one.own[library.is_sought[library.material[one.own]]]
         # Each material is judged by its sample of middle strength.
         own = own[np.lexsort((np.linalg.norm(one.white[own], axis=1), library.material[own]))]
         _, starts, counts = np.unique(library.material[own], return_index=True, return_counts=True)
         own = own[starts + (counts - 1) // 2]
-        gains, contest = one.expected_gain(own, _FRACTIONS), one.contests[1]
+        gains, contest = one.expected_gain(own, _FRACTIONS), one.contest(1)[0]
         is_found = evidence(gains, _FRACTIONS, standing_out.trials) >= least_evidence
         # A faint object may be found and still not be told from the other materials.
         at = contest.places(own)

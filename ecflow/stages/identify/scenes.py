@@ -17,7 +17,7 @@ from ecflow.model.mismatch import mismatch_inputs, mismatch_of
 from ecflow.model.objects import Facts, Objects
 from ecflow.model.result import Result
 from ecflow.model.scene import Scene
-from ecflow.stages.calibration import as_scored
+from ecflow.stages.calibration import as_scored, band_errors
 from ecflow.stages.computed import with_computed
 from ecflow.stages.detect.blocks import Blocks, Inputs
 from ecflow.stages.detect.first_pass import scan_scene
@@ -74,7 +74,8 @@ class Identification:
             is_crop = own is not None and own.count < count and not settings.get("sample")
             is_own &= not (is_crop or settings.get("statistics") or settings.get("exclude"))
         searched = math.prod(result.shape) if settings.get("statistics") or settings.get("sample") else count
-        ground = Ground(blocks.pixels.scene.bands, used, sample, moments, is_own, loading, searched)
+        scene = blocks.pixels.scene
+        ground = Ground(scene.bands, used, sample, moments, is_own, loading, searched, band_errors(scene))
         stated = map(str, np.ravel(measured.coords.get("material", [])))
         targets = pd.DataFrame(spectra[:, used], result.targets)
         return cls(

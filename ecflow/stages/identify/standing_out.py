@@ -11,7 +11,8 @@ from ecflow.backgrounds.moments import Moments
 from ecflow.backgrounds.whitening import Whitener, squared_norms
 from ecflow.stages.identify import recipe
 from ecflow.stages.identify.absorptions import SIGMAS_PER_MAD
-from ecflow.stages.identify.contest import FIT, Fits, one_of_each, unit_rows
+from ecflow.stages.identify.contest import FIT, Fits
+from ecflow.stages.identify.directions import Directions, one_of_each, unit_rows
 from ecflow.stages.identify.library import MaterialLibrary
 from ecflow.stages.identify.mixture import BandSet, Metric, evidence, least_gain
 
@@ -44,12 +45,12 @@ class Screen:
                 departures = departures[:, bands] @ lstsq(covariance[:, bands], covariance, 1e-12)[0]
             directions.append(unit_rows(whitener(departures)))
         self.mean, self.whitener = ground.mean.astype(np.float32), whitener.astype(np.float32)
-        self.centres = one_of_each(np.vstack([np.empty((0, whitener.rank), np.float32), *directions]))
+        self.directions = Directions(np.vstack([np.empty((0, whitener.rank), np.float32), *directions]))
 
     def __call__(self, pixels: np.ndarray, with_strong: bool = True) -> np.ndarray:
         """For float32 pixels."""
         white = self.whitener.consume(pixels - self.mean)
-        along = (self.centres @ white.T).max(axis=0, initial=0)
+        along = self.directions.farthest_along(white)
         share = np.minimum(along**2 / (recipe.NU + squared_norms(white)), 1 - 1e-6)
         gain = -(self.whitener.rank + recipe.NU) / 2 * np.log1p(-share)
         # A strong object that differs from its sample has a low ACE, but a high matched filter.
@@ -72,7 +73,7 @@ def robust_ground(
     whole = _moments(sample)
     whole.scatter[np.diag_indices(len(whole.mean))] *= 1 + loading
     spectra = library.spectra[library.competes & ~library.is_rival]
-    is_far, out = _suspects(Metric.of(whole, library.wavelengths), sample, spectra)
+    is_far, out = _suspects(Metric.of(whole, library.wavelengths, library.errors), sample, spectra)
     doubted = np.flatnonzero(out & ~is_far)
     out[doubted] = ~is_deposit(sample[doubted])
     for _ in range(2):
@@ -81,7 +82,7 @@ def robust_ground(
         rest = _without(whole, sample[out])
         out = Screen(rest, library)(sample, with_strong=False) >= np.where(is_far, recipe.PROMISING, 1) * bar
         if len(doubted := np.flatnonzero(out & ~is_far)):
-            metric = Metric.of(rest, library.wavelengths)
+            metric = Metric.of(rest, library.wavelengths, library.errors)
             pixels, white = metric.whiten(sample[doubted]), metric.whiten(spectra)
             _, fit = metric.gain_and_fit(pixels, white[(pixels @ unit_rows(white).T).argmax(axis=1)])
             out[doubted] = (fit >= recipe.FAR_FIT) & ~is_deposit(sample[doubted])
@@ -90,7 +91,7 @@ def robust_ground(
 
 def _suspects(metric: Metric, sample: np.ndarray, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The pixels that lie far out, and those that lie far out or far towards a spectrum."""
-    white = (sample - metric.mean.astype(np.float32)) @ metric.basis.T.astype(np.float32)
+    white = (sample - metric.mean.astype(np.float32)) @ metric.basis.T
     is_far = squared_norms(white) > recipe.OUTLYING * white.shape[1]
     is_suspect, spectra = is_far.copy(), metric.whiten(spectra)
     # The larger the departure r, the less the covariance counts, and the larger an object it cannot hide.
@@ -128,41 +129,41 @@ class StandingOut:
         """`trials` are the pixels times the materials of the search."""
         self.ground, self.trials, self.screen = ground, trials, Screen(ground, library)
         self.sets = [BandSet(library, ground, bands, own) for bands, own in library.band_sets()]
-        self.bar = least_gain(min(least_evidence, 0), trials)
+        self.least_evidence = min(least_evidence, 0)
+        self.bar = least_gain(self.least_evidence, trials)
 
     def fit(self, block: Block, promise: np.ndarray) -> Fits:
         """For a block without a halo, and the `screen` of its pixels as a map."""
-        is_odd = promise >= recipe.PROMISING * max(self.bar, recipe.LEAST_GAIN)
-        odd = np.flatnonzero(is_odd)
-        first = self._best(block, odd)
-        seeds = odd[first[0] >= max(self.bar - recipe.OVERCOUNT * NEAR_MISS, recipe.LEAST_GAIN)]
+        odd = np.flatnonzero(promise >= recipe.PROMISING * max(self.bar, recipe.LEAST_GAIN))
+        best = self._best(block, odd)
+        is_seed = best["gain"] >= max(self.bar - recipe.OVERCOUNT * NEAR_MISS, recipe.LEAST_GAIN)
+        is_ground = block.valid.copy()
+        is_ground.flat[odd[is_seed]] = False
+        seeds = self._fit(block, best[is_seed], is_ground)
+        # Only an object that may be listed is outlined, with the fainter pixels beside it.
+        is_hopeful = seeds["evidence"] >= self.least_evidence - NEAR_MISS
+        beside, is_inside = _at(seeds["pixel"][is_hopeful], _BESIDE, promise.shape)
+        beside = np.unique(beside[is_inside & is_ground.flat[beside]])
+        around = self._best(block, beside[promise.flat[beside] >= recipe.PROMISING * recipe.LEAST_GAIN])
+        fits = np.append(seeds, self._fit(block, around[around["gain"] >= recipe.LEAST_GAIN], is_ground))
         # The oddest of the rest are fitted only to say why they are not listed.
-        strangers = np.setdiff1d(odd, seeds)
-        strangers = strangers[np.argsort(-promise.flat[strangers])[:STRANGERS]]
-        beside, is_inside = _at(seeds, _BESIDE, promise.shape)
-        near = np.union1d(seeds, beside[is_inside])
-        more = near[~is_odd.flat[near] & (promise.flat[near] >= recipe.PROMISING * recipe.LEAST_GAIN)]
-        known = np.isin(odd, np.append(near, strangers))
-        positions = np.append(odd[known], more)
-        gain, sets, sizes = np.hstack([first[:, known], self._best(block, more)])
-        is_ground, parts = block.valid.copy(), [np.zeros(0, FIT)]
-        is_ground.flat[seeds] = False
+        strangers = best[~is_seed & ~np.isin(odd, beside)]
+        strangers = strangers[np.argsort(-promise.flat[strangers["pixel"]])[:STRANGERS]]
+        return np.append(fits[fits["gain"] >= recipe.LEAST_GAIN], self._fit(block, strangers, is_ground))
+
+    def _fit(self, block: Block, best: np.ndarray, is_ground: np.ndarray) -> Fits:
+        parts = [np.zeros(0, FIT)]
         for number, one in enumerate(self.sets):
-            chosen = np.flatnonzero(
-                (sets == number) & ((gain >= recipe.LEAST_GAIN) | np.isin(positions, strangers))
-            )
+            chosen = best[best["set"] == number]
             for start in range(0, len(chosen), _BATCH):
-                own = chosen[start : start + _BATCH]
-                around = self._around(block, positions[own], is_ground)
-                fits = one.fit(
-                    block.pixels(positions[own]), around, sizes[own].astype(int), least_gain(0, self.trials)
-                )
-                fits["pixel"] = positions[own][fits["pixel"]]
-                parts.append(fits)
+                positions, sizes = (chosen[name][start : start + _BATCH] for name in ("pixel", "size"))
+                around = self._around(block, positions, is_ground)
+                parts.append(one.fit(block.pixels(positions), around, sizes, least_gain(0, self.trials)))
+                parts[-1]["pixel"] = positions[parts[-1]["pixel"]]
         fits = np.concatenate(parts)
         # Only the share of the gain that the material explains speaks for it.
         fits["evidence"] = evidence(fits["gain"] * fits["fit"], fits["fraction"], self.trials)
-        return fits[(fits["gain"] >= recipe.LEAST_GAIN) | ~np.isin(fits["pixel"], near)]
+        return fits
 
     def explain(
         self, pixel: np.ndarray, spectrum: np.ndarray, fraction: float, rivals: np.ndarray
@@ -185,13 +186,17 @@ class StandingOut:
         return np.linalg.eigh(self.ground.covariance)[1][:, ::-1][:, : min(6, len(self.ground.mean) // 4)]
 
     def _best(self, block: Block, positions: np.ndarray) -> np.ndarray:
-        """Three rows: each pixel's highest gain, and the band set and the r that give it."""
-        found = [np.empty((3, 0))]
-        for _, pixels in block.slabs_at(positions):
+        """Each pixel's highest gain, and the band set and the r that give it."""
+        best = np.zeros(len(positions), [("pixel", int), ("gain", float), ("set", int), ("size", int)])
+        best["pixel"] = positions
+        for start in range(0, len(best), _BATCH):
+            some = best[start : start + _BATCH]
+            pixels = block.pixels(some["pixel"])
             gains, sizes = np.array([one.best(pixels) for one in self.sets]).swapaxes(0, 1)
-            best, each = gains.argmax(axis=0), np.arange(len(pixels))
-            found.append(np.array([gains[best, each], best, sizes[best, each]]))
-        return np.hstack(found)
+            some["gain"] = gains.max(axis=0)
+            some["set"] = gains.argmax(axis=0)
+            some["size"] = sizes[some["set"], np.arange(len(some))]
+        return best
 
     def _around(self, block: Block, positions: np.ndarray, is_ground: np.ndarray) -> np.ndarray:
         ring, counts = _at(positions, _AROUND, is_ground.shape)
