@@ -5,7 +5,6 @@ Name some of TABLES to make only those.
 """
 
 import itertools
-import os
 import sys
 import warnings
 from collections import defaultdict
@@ -18,8 +17,8 @@ import numpy as np
 from scipy import io, ndimage
 
 import ecflow
-from benchmarks.harness import ROOT, publish
-from benchmarks.real_data import ordway_swisher, potsdam, usgs
+from benchmarks.harness import publish
+from benchmarks.real_data import DATA, ordway_swisher, potsdam, require_data, usgs
 from ecflow.backgrounds import multiscale
 from ecflow.detectors import auto
 from ecflow.detectors.table import RECIPES
@@ -34,11 +33,11 @@ DETECTORS = (
     *("clairvoyant(alpha=0.2, beta=0.8)" if name == "clairvoyant" else name for name in RECIPES),
     *("ec-ftmf(noise=0.9)", "ec-2spade(noise=0.9)"),
 )
-USUAL = ("auto", "mf", "ace", "ec-ftmf", "ec-2spade")
+USUAL = ("auto", "ace", "ec-2spade")
 BACKGROUNDS: dict[str, dict[str, object]] = {
     "`global`": {},
     "`semi-local`": {"background": "semi-local", "window": 21, "guard": 7},
-    "`local`": {"background": "local", "window": 35, "guard": 5, "step": 3},
+    "`local`, `step=3`": {"background": "local", "window": 35, "guard": 5, "step": 3},
     "`multiscale`": {"background": "multiscale"},
     "`columnwise`": {"background": "columnwise", "group": 20},
     "`classes`": {"background": "classes", "classes": 4},
@@ -156,12 +155,11 @@ def measure(folder: Path, detectors: Sequence[str], seeds: Sequence[int], **opti
 
 
 def triple(rates: np.ndarray) -> str:
-    return " / ".join("–" if np.isnan(rate) else f"{rate:.2f}" for rate in rates)
+    return "/".join("–" if np.isnan(rate) else f"{rate:.2f}" for rate in rates)
 
 
 def with_global_background(folder: Path) -> None:
-    rates = measure(folder, DETECTORS, SEEDS)
-    means = rates.mean(axis=2).round(2)
+    means = measure(folder, DETECTORS, SEEDS).mean(axis=2).round(2)
     rows = [
         [
             f"`{name}`",
@@ -170,11 +168,6 @@ def with_global_background(folder: Path) -> None:
         for name, row in zip(DETECTORS, means, strict=True)
     ]
     publish("detection-rates", ["Detector", *PROTOCOLS], rows)
-    by_scene = [
-        [f"`{scene}`", *(triple(rates[DETECTORS.index(name), :, index]) for name in USUAL)]
-        for index, scene in enumerate(SCENES)
-    ]
-    publish("detection-by-scene", ["Scene", *(f"`{name}`" for name in USUAL)], by_scene)
 
 
 def auto_with_each_scene_left_out(folder: Path) -> None:
@@ -191,10 +184,9 @@ def auto_with_each_scene_left_out(folder: Path) -> None:
         safe = [one for one in rates if (rates[one][1] >= LEAST_SHARE_OF_ACE * ace[1])[others].all()]
         chosen = max(safe, key=lambda one: rates[one][0, others].mean())
         found.append(rates[chosen][:, index])
-        share = found[-1][1] / ace[1, index]
-        rows.append([f"`{scene}`", chosen, triple(found[-1]), triple(ace[:, index]), f"{share:.2f}"])
-    rows.append(["Mean", "", triple(np.mean(found, axis=0)), triple(ace.mean(axis=1)), ""])
-    publish("detection-auto-left-out", ["Left out", "Ceiling", "`auto`", "`ace`", "Faint, over `ace`"], rows)
+        rows.append([f"`{scene}`", chosen, triple(found[-1]), triple(ace[:, index])])
+    rows.append(["Mean", "", triple(np.mean(found, axis=0)), triple(ace.mean(axis=1))])
+    publish("detection-auto-left-out", ["Left out", "Ceiling", "`auto`", "`ace`"], rows)
 
 
 def multiscale_with_each_scene_left_out(folder: Path) -> None:
@@ -215,31 +207,21 @@ def multiscale_with_each_scene_left_out(folder: Path) -> None:
         safe = [one for one in others if others[one][0] >= LEAST_OBJECT_RATE]
         chosen = max(safe, key=lambda one: others[one][1])
         found.append(rates[chosen][index, :2])
-        rows.append([scene, *chosen, triple(found[-1])])
-    rows.append(["Mean", "", "", triple(np.nanmean(found, axis=0))])
+        rows.append([scene, "{}, {}".format(*chosen), triple(found[-1])])
+    rows.append(["Mean", "", triple(np.nanmean(found, axis=0))])
     publish(
         "detection-multiscale-left-out",
-        ["Left out", "Outlier ratio", "Ridge", "`ace`: Objects / Faint"],
+        ["Left out", "Ratio and ridge", "`ace`: Objects/Faint"],
         rows,
     )
 
 
-def publish_columns(
-    folder: Path, name: str, columns: dict[str, dict[str, object]], seeds: Sequence[int]
-) -> None:
-    rates = [measure(folder, USUAL, seeds, **options).mean(axis=2) for options in columns.values()]
-    rows = [[f"`{detector}`", *(triple(column[i]) for column in rates)] for i, detector in enumerate(USUAL)]
-    publish(name, ["Detector", *columns], rows)
-
-
 def with_each_background(folder: Path) -> None:
-    publish_columns(folder, "detection-backgrounds", BACKGROUNDS, SEEDS)
-
-
-def with_each_step(folder: Path) -> None:
-    local = {"background": "local", "window": 41, "guard": 7}
-    columns = {f"`step={step}`": local | {"step": step} for step in (1, 3, 9)}
-    publish_columns(folder, "detection-step", columns, SEEDS[:1])
+    rows = [
+        [name, *map(triple, measure(folder, USUAL, SEEDS, **options).mean(axis=2))]
+        for name, options in BACKGROUNDS.items()
+    ]
+    publish("detection-backgrounds", ["Background", *(f"`{name}`" for name in USUAL)], rows)
 
 
 def with_shortcuts(folder: Path) -> None:
@@ -288,33 +270,11 @@ def other_trials(data: Path) -> Iterator[tuple[str, list[Trial]]]:
 
 
 def on_other_scenes(folder: Path) -> None:
-    detectors, backgrounds = ("auto", "ace", "ec-2spade"), ("global", "multiscale")
+    detectors = ("auto", "ace")
     rows = [
-        [name, f"`{background}`", *map(triple, mean_rates(trials, detectors, background=background))]
-        for name, trials in other_trials(folder.parent)
-        for background in backgrounds
+        [name, *map(triple, mean_rates(trials, detectors))] for name, trials in other_trials(folder.parent)
     ]
-    publish("detection-other-scenes", ["Scene", "Background", *(f"`{name}`" for name in detectors)], rows)
-
-
-def false_alarms_on_muufl(folder: Path, detectors: Sequence[str]) -> list[list[int]]:
-    """For each detector, the pixels outside the halos that score above each target's best pixel."""
-    stored = io.loadmat(folder / "muufl_demo.mat")
-    objects, count = ndimage.label(stored["gtImg_sub"] > 0)
-    halos = [ndimage.binary_dilation(objects == label + 1, np.ones((5, 5))) for label in range(count)]
-    scores = ecflow.detect(stored["hsi_sub"], stored["tgt_spectra"].ravel(), detectors=detectors).score.values
-    outside = ~np.any(halos, axis=0)
-    return [sorted(int((s[outside] > np.nanmax(s[halo])).sum()) for halo in halos) for s in scores[:, 0]]
-
-
-def on_muufl(folder: Path) -> None:
-    by_counts = defaultdict(list)
-    for name, counts in zip(DETECTORS, false_alarms_on_muufl(folder, DETECTORS), strict=True):
-        by_counts[tuple(counts)].append(f"`{name}`")
-    rows = [
-        [", ".join(map(str, counts)), ", ".join(by_counts[counts])] for counts in sorted(by_counts, key=sum)
-    ]
-    publish("detection-muufl", ["False alarms above each target", "Detectors"], rows)
+    publish("detection-other-scenes", ["Scene", *(f"`{name}`" for name in detectors)], rows)
 
 
 TABLES = {
@@ -322,16 +282,12 @@ TABLES = {
     "auto-left-out": auto_with_each_scene_left_out,
     "multiscale-left-out": multiscale_with_each_scene_left_out,
     "other-scenes": on_other_scenes,
-    "muufl": on_muufl,
     "backgrounds": with_each_background,
-    "step": with_each_step,
     "shortcuts": with_shortcuts,
 }
 
 if __name__ == "__main__":
-    scenes = Path(os.environ.get("ECFLOW_TEST_DATA", ROOT.parent / "shared" / "data")) / "scenes"
-    if not scenes.is_dir():
-        raise SystemExit("the real scenes are absent: set ECFLOW_TEST_DATA to the folder that holds scenes/")
+    require_data()
     warnings.simplefilter("ignore", ecflow.EcflowWarning)
     for table in [name for name in sys.argv[1:] if name != "--record"] or TABLES:
-        TABLES[table](scenes)
+        TABLES[table](DATA / "scenes")

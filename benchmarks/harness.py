@@ -2,19 +2,25 @@
 
 import contextlib
 import itertools
+import os
+import platform
 import re
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import psutil
+from threadpoolctl import threadpool_info
 
 ROOT = Path(__file__).parent.parent
 ECFLOW = [sys.executable, "-m", "ecflow"]
+# Set by the timers, so that the next table says which machine it is from.
+_timed = threading.Event()
 
 
 @contextlib.contextmanager
@@ -61,6 +67,7 @@ def write_envi(stem: Path, shape: tuple[int, int, int], interleave: str = "bil",
 
 def best_times(*jobs: Callable[[], object], repeats: int = 3) -> list[float]:
     """Each job's least wall time. Jobs take turns, so that a slow spell hits all of them."""
+    _timed.set()
     best = [np.inf] * len(jobs)
     for _ in range(repeats):
         for index, job in enumerate(jobs):
@@ -72,6 +79,7 @@ def best_times(*jobs: Callable[[], object], repeats: int = 3) -> list[float]:
 
 def run_measured(command: Sequence[object]) -> tuple[float, float]:
     """Seconds that a command takes, and the peak resident MB of its largest process."""
+    _timed.set()
     start, peak = time.perf_counter(), 0
     with psutil.Popen([str(part) for part in command], stdout=subprocess.DEVNULL) as process:
         family, polls = [process], itertools.count()
@@ -87,10 +95,26 @@ def run_measured(command: Sequence[object]) -> tuple[float, float]:
     return time.perf_counter() - start, peak / 1e6
 
 
+def machine() -> str:
+    """The processor and the BLAS kernel, on which any ratio of times depends."""
+    processor = platform.processor() or platform.machine()
+    with contextlib.suppress(OSError, IndexError):
+        processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
+    kernels = {
+        f"{one['internal_api']} {one.get('architecture', '')}".strip()
+        for one in threadpool_info()
+        if one["user_api"] == "blas"
+    }
+    return f"Measured on {os.cpu_count()} cores of {processor}, with the BLAS kernel {' and '.join(sorted(kernels))}."
+
+
 def publish(name: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
     """Print a table. With `--record`, also put it between `<!-- name -->` and `<!-- /name -->` in docs/."""
     lines = [header, ["---"] * len(header), *rows]
     table = "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+    if _timed.is_set():
+        table += f"\n\n{machine()}"
+        _timed.clear()
     print(f"\n{name}\n{table}", flush=True)
     if "--record" not in sys.argv:
         return

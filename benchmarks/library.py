@@ -1,7 +1,5 @@
 """One target and whole libraries, beside ACE written by hand in float32 NumPy."""
 
-import shutil
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,7 +14,6 @@ from benchmarks.harness import (
     run_measured,
     run_parts,
     scratch,
-    target_spectrum,
     write_envi,
 )
 
@@ -62,32 +59,6 @@ def scene_with(folder: Path, shape: tuple[int, int, int], library: np.ndarray) -
     return header
 
 
-def one_target() -> None:
-    target = target_spectrum(SHAPE[2])
-    with scratch() as folder:
-        header, store = write_envi(folder / "scene", SHAPE), folder / "scores.zarr"
-
-        def scored(**options: object):
-            return ecflow.detect(ecflow.open_scene(header), target, detectors="ace", **options)
-
-        def stored(**options: object) -> None:
-            shutil.rmtree(store, ignore_errors=True)
-            ecflow.write(scored(**options), store)
-
-        runs = {
-            "By hand, to memory": lambda: by_hand(header.with_suffix(".img"), SHAPE, target),
-            "`ace`, to memory": lambda: scored()["score"].values,
-            "`ace`, to a store": stored,
-            "`sample=0.1`, to memory": lambda: scored(sample=0.1)["score"].values,
-            "`sample=0.1` and float32, to memory": lambda: (
-                scored(sample=0.1, precision="float32")["score"].values
-            ),
-        }
-        times = best_times(*runs.values(), repeats=7)
-    rows = [[name, f"{t:.2f}", f"{t / times[0]:.2f}×"] for name, t in zip(runs, times, strict=True)]
-    publish("one-target", ["Run", "Seconds", "Of the script's time"], rows)
-
-
 def whole_library() -> None:
     rows = []
     for count in (100, 500, 2000):
@@ -126,18 +97,5 @@ def commands_on_library(folder: Path, count: int) -> Iterator[tuple[str, list[ob
         yield f"search --keep {keep}", ["search", header, "-t", table, "--keep", keep], folder / keep
 
 
-def start_up() -> None:
-    with scratch() as folder:
-        header = write_envi(folder / "scene", (100, 100, 100))
-        command = [*ECFLOW, "detect", header, folder / "scene.csv", "-o", folder / "s.zarr", "--overwrite"]
-        imports, ours = best_times(
-            lambda: run_measured([sys.executable, "-c", "import xarray, dask.array, zarr"]),
-            lambda: run_measured(command),
-            repeats=7,
-        )
-    header = ["Importing xarray, dask.array and zarr, s", "`ecflow detect` on 100 × 100 × 100, s", "Ratio"]
-    publish("start-up", header, [[f"{imports:.2f}", f"{ours:.2f}", f"{ours / imports:.2f}×"]])
-
-
 if __name__ == "__main__":
-    run_parts(one_target, whole_library, growth, start_up)
+    run_parts(whole_library, growth)

@@ -59,12 +59,13 @@ def trial(name: str, folder: Path) -> np.ndarray:
 if __name__ == "__main__":
     require_data()
     warnings.simplefilter("ignore", ecflow.EcflowWarning)
-    found = {}
+    found = []
     for scene in SCENES:
         with scratch() as place:
-            found[f"`{scene}`"] = trial(scene, place)
-    found["All"] = sum(found.values())
+            found.append(trial(scene, place))
+    unreviewed, *counts = sum(found)
     rows = [
-        [scene, own[0], *(f"{a}; {b}" for a, b in own[1:].reshape(-1, 2))] for scene, own in found.items()
+        [use, f"{right} of {unreviewed}", wrong]
+        for use, (right, wrong) in zip(USES, np.reshape(counts, (-1, 2)), strict=True)
     ]
-    publish("reviews", ["Scene", "Objects not reviewed", *USES], rows)
+    publish("reviews", ["Run", "Objects found", "Wrong rows"], rows)

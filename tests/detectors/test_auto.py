@@ -57,8 +57,18 @@ def test_real_objects_stand_out_enough_for_find(data, scene):
     assert len(set(objects[hits.row, hits.col]) - {0}) > count / 2
 
 
+def false_alarms_on_muufl(folder, detectors):
+    """For each detector, the pixels outside the halos that score above each target's best pixel."""
+    stored = io.loadmat(folder / "muufl_demo.mat")
+    objects, count = ndimage.label(stored["gtImg_sub"] > 0)
+    halos = [ndimage.binary_dilation(objects == label + 1, np.ones((5, 5))) for label in range(count)]
+    scores = ecflow.detect(stored["hsi_sub"], stored["tgt_spectra"].ravel(), detectors=detectors).score.values
+    outside = ~np.any(halos, axis=0)
+    return [sorted(int((s[outside] > np.nanmax(s[halo])).sum()) for halo in halos) for s in scores[:, 0]]
+
+
 def test_muufl_which_had_no_part_in_the_recipe(data):
-    ace, auto = detection.false_alarms_on_muufl(data / "scenes", ["ace", "auto"])
+    ace, auto = false_alarms_on_muufl(data / "scenes", ["ace", "auto"])
     assert ace == [0, 0, 2]
     assert sum(auto) <= sum(ace)
 

@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import ndimage, stats
 
 import ecflow
-from benchmarks.calibration import uneven_scene
 from tests.findings.scenes import result_of
 from tests.reference import TWELVE
 
@@ -17,6 +16,17 @@ def t_scene(side, bands, nu, seed=0):
         rng.standard_normal((side, side, bands)) * np.sqrt((nu - 2) / rng.chisquare(nu, (side, side, 1))) + 2
     )
     return cube, 2 + 20 * np.eye(bands)[0]
+
+
+def uneven_scene(side: int, bands: int, nu: float, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Patches of water, plants and soil under varying light, with t noise that grows with the brightness."""
+    rng, along = np.random.default_rng(seed), np.linspace(0, 1, bands)
+    covers = np.array([0.06 - 0.05 * along, 0.08 + 0.4 / (1 + np.exp(14 - 40 * along)), 0.2 + 0.3 * along])
+    fields = ndimage.gaussian_filter(rng.standard_normal((side, side, 3)), (7, 7, 0))
+    shares = np.exp(3 * fields / fields.std())
+    ground = shares / shares.sum(axis=2, keepdims=True) @ covers * rng.lognormal(0, 0.08, (side, side, 1))
+    spread = 0.015 * ground.mean(axis=2, keepdims=True) * np.sqrt(nu / rng.chisquare(nu, (side, side, 1)))
+    return (ground + spread * rng.standard_normal(ground.shape)).astype("f4"), 0.3 + 0.12 * np.sin(11 * along)
 
 
 def threshold_of(scores, pfa):
