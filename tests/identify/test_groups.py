@@ -64,7 +64,7 @@ def test_replicates_are_one_material_and_no_tie(saved, tmp_path):
             groups, encoding=saved[0], sep=saved[1], index=False
         )
     apart, grouped = (ecflow.search(cube, spectra(replicates), groups=given) for given in (None, groups))
-    assert listed(apart) == [("talc 8 or talc 9", 20, 20)]
+    assert listed(apart) == [("talc 7 or talc 8 or talc 9", 20, 20)]
     assert listed(grouped, "target", "spectrum") == [("talc", "talc 9")]
 
 

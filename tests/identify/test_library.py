@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import ecflow
-from ecflow.stages.detect import detection, plan
-from ecflow.stages.identify import standing_out
+from ecflow.stages.detect import fitted_run, plan
+from ecflow.stages.identify import absorptions, standing_out
 from tests.identify.world import NM, SHAPE, STRANGER, dipped, listed, scene, spectra
 
 
@@ -34,14 +34,15 @@ def random_scene(seed, targets):
 
 
 def unscreened(monkeypatch, cube, targets, **options):
-    """Every pixel is fitted."""
+    """Every pixel is fitted, against the same ground."""
+    screen = standing_out.Screen.__call__
+
+    def everything_promises(self, pixels, with_strong=True):
+        return screen(self, pixels, with_strong) + 1e3 * with_strong
+
     with monkeypatch.context() as patch:
-        patch.setattr(standing_out.StandingOut, "promise", lambda _, pixels: np.full(len(pixels), 1e9))
-        patch.setattr(
-            standing_out.StandingOut,
-            "_around",
-            lambda self, block, at, _: np.tile(self.ground.mean, (len(at), 1)),
-        )
+        patch.setattr(standing_out.Screen, "__call__", everything_promises)
+        patch.setattr(absorptions.RegionFit, "_promising", lambda _, pixels, *__: np.arange(len(pixels)))
         return ecflow.search(cube, targets, **options)
 
 
@@ -81,16 +82,20 @@ def test_screening_holds_with_other_options(options):
     np.testing.assert_allclose(found["score"], expected["score"], rtol=1e-4)
 
 
-@pytest.mark.parametrize("identifying", [{"min_evidence": -6}, {"rejected": True}], ids=str)
-def test_a_lower_bar_reaches_the_screen(identifying, monkeypatch):
-    monkeypatch.setattr(fitting, "FITTED_ANYWAY", 1)
+def test_a_lower_bar_reaches_the_screen(monkeypatch):
     targets = library(24)
     cube = random_scene(1, targets)
-    found, expected = (
-        ecflow.search(cube, targets, **identifying),
-        unscreened(cube, targets, identifying=identifying),
-    )
-    assert listed(found) == listed(expected) and len(found) > len(ecflow.search(cube, targets))
+    found = ecflow.search(cube, targets, min_evidence=-6)
+    assert listed(found) == listed(unscreened(monkeypatch, cube, targets, min_evidence=-6))
+    assert len(found) > len(ecflow.search(cube, targets))
+
+
+def test_asking_for_the_rejected_changes_no_listed_row():
+    targets = library(24)
+    cube = random_scene(1, targets)
+    found = ecflow.search(cube, targets, rejected=True)
+    is_listed = found["reason"] == ""
+    assert listed(found[is_listed]) == listed(ecflow.search(cube, targets)) and not is_listed.all()
 
 
 def test_an_object_larger_than_the_first_read_is_outlined_whole():
@@ -103,13 +108,14 @@ def test_an_object_larger_than_the_first_read_is_outlined_whole():
 
 
 def test_the_costly_detector_scores_only_what_is_listed(monkeypatch):
-    scored, score_tile, targets = set(), detection.score_tile, library()
+    scored, score_pixels, targets = set(), fitted_run.score_pixels, library()
 
-    def watched(unread, scoring):
-        scored.update(scoring.request.targets.names)
-        return score_tile(unread, scoring)
+    def watched(pixels, scoring):
+        # The few rejected candidates are scored too, each at its own pixel.
+        scored.update(scoring.request.targets.names if len(pixels) > 1000 else ())
+        return score_pixels(pixels, scoring)
 
-    monkeypatch.setattr(detection, "score_tile", watched)
+    monkeypatch.setattr(fitted_run, "score_pixels", watched)
     ecflow.search(scene(((10, 12), 0.3, targets.values[5])), targets, detectors="auto")
     assert scored == {"mineral 5"}
 

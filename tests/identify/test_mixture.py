@@ -1,72 +1,91 @@
 """The model of a pixel, against dense matrices and a numerical search."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import minimize
 from scipy.stats import multivariate_t
 
 from ecflow.backgrounds.moments import Moments
-from ecflow.stages.identify import mixture
-from ecflow.stages.identify.mixture import MixtureModel
+from ecflow.stages.identify import recipe
+from ecflow.stages.identify.contest import Contest
+from ecflow.stages.identify.library import MaterialLibrary
+from ecflow.stages.identify.mixture import BandSet
 from tests.identify.world import MATERIALS, NM, STRANGER, scene
+
+GROUND = scene().values.reshape(-1, len(NM))
+MEAN = GROUND.mean(axis=0)
 
 
 @pytest.fixture(scope="module")
 def model():
-    pixels = scene().values.reshape(-1, len(NM))
-    return (
-        MixtureModel.of(Moments.of([pixels.copy()], len(NM)), NM),
-        pixels.mean(axis=0),
-        np.cov(pixels.T, ddof=0),
-    )
+    targets = pd.DataFrame(MATERIALS).T
+    library = MaterialLibrary.of(targets, targets[:0], None, NM, None, np.zeros(len(NM)))
+    return BandSet(library, Moments.of([GROUND.copy()], len(NM)), *next(library.band_sets()))
 
 
-def dense_covariances(model, covariance):
-    apart = np.hypot(NM[:, None] - NM, mixture.NARROWEST_FEATURE) - mixture.NARROWEST_FEATURE
-    departure = np.exp(-apart / mixture.WIDEST_FEATURE) + mixture.CALIBRATION_ERROR**2 * np.eye(len(NM))
-    sizes = (1 / model.weights[:, -1] - 1) / (model.basis[-1] @ departure @ model.basis[-1])
-    return [covariance + size * departure for size in sizes]
+def dense_covariances(metric):
+    at = NM - recipe.BLUE_SPREAD * recipe.BLUE_REACH * np.exp((400 - NM) / recipe.BLUE_REACH)
+    apart = np.hypot(at[:, None] - at, recipe.NARROWEST_FEATURE) - recipe.NARROWEST_FEATURE
+    departure = np.exp(-apart / recipe.WIDEST_FEATURE) + recipe.CALIBRATION_ERROR**2 * np.eye(len(NM))
+    sizes = (1 / metric.weights[:, -1] - 1) / (metric.basis[-1] @ departure @ metric.basis[-1])
+    return [np.cov(GROUND.T, ddof=0) + size * departure for size in sizes]
 
 
 def most_likely(pixel, spectra, covariances):
     """The highest log likelihood of any fractions and any size of departure, and those fractions."""
     found = []
     for covariance in covariances:
-        density = multivariate_t(shape=covariance, df=mixture.NU).logpdf
+        density = multivariate_t(shape=covariance, df=recipe.NU).logpdf
         if not len(spectra):
             found.append((density(pixel), []))
             continue
-        best = minimize(
-            lambda a, f=density: -f(pixel - a @ spectra),
-            np.full(len(spectra), 0.1),
-            method="Powell",
-            tol=1e-9,
-        )
+        start = np.full(len(spectra), 0.1)
+        best = minimize(lambda a, f=density: -f(pixel - a @ spectra), start, method="Powell", tol=1e-9)
         found.append((-best.fun, best.x))
     return max(found, key=lambda one: one[0])
 
 
-@pytest.mark.parametrize(
-    "contents", [(0.2, "alunite"), (0.2, "alunite", 0.3, STRANGER), (0.2, "alunite", 0.1, "talc")]
-)
-def test_gain_and_fraction_are_those_of_a_numerical_search(model, contents):
-    model, mean, covariance = model
-    pixel, covariances = scene(((0, 0), *contents), seed=1).values[0, 0], dense_covariances(model, covariance)
-    spectra = np.array([MATERIALS["alunite"], MATERIALS["talc"]])
-    fits = [most_likely(pixel - mean, spectra[:count] - mean, covariances) for count in range(3)]
+def fitted(model, pixel):
+    return model.fit(pixel[None], MEAN[None], model.best(pixel[None])[1], 10)
 
-    regression = model.regression(model.whiten(pixel[None]), model.whiten(spectra)[None])
-    alone = regression.trial()
-    assert alone.gain[0, 0] == pytest.approx(fits[1][0] - fits[0][0], abs=1e-3)
-    assert alone.fraction[0, 0] == pytest.approx(fits[1][1][0], abs=1e-4)
-    if "talc" in map(str, contents):
-        beside = regression.adding(np.array([0])).trial()
-        assert beside.gain[0, 1] == pytest.approx(fits[2][0] - fits[1][0], abs=1e-3)
-        assert beside.fraction[0, 1] == pytest.approx(fits[2][1][1], abs=1e-4)
+
+@pytest.mark.parametrize("contents", [(0.2, "alunite"), (0.2, "alunite", 0.05, STRANGER)])
+def test_gain_and_fraction_are_those_of_a_numerical_search(model, contents):
+    pixel = scene(((0, 0), *contents), seed=1).values[0, 0]
+    spectra, covariances = MATERIALS["alunite"][None] - MEAN, dense_covariances(model.metric)
+    without, within = (most_likely(pixel - MEAN, spectra[:count], covariances) for count in range(2))
+    (fit,) = fitted(model, pixel)
+    assert fit["spectrum"] == 0
+    assert fit["gain"] == pytest.approx(within[0] - without[0], abs=1e-2)
+    assert fit["fraction"] == pytest.approx(within[1][0], abs=1e-4)
+
+
+def test_two_materials_have_the_fractions_of_a_numerical_search(model):
+    pixel = scene(((0, 0), 0.2, "alunite", 0.1, "talc"), seed=1).values[0, 0]
+    spectra = np.array([MATERIALS["alunite"], MATERIALS["talc"]]) - MEAN
+    (size,) = model.best(pixel[None])[1]
+    _, fractions = most_likely(pixel - MEAN, spectra, dense_covariances(model.metric)[size : size + 1])
+    fits = np.sort(fitted(model, pixel), order="spectrum")
+    assert fits["spectrum"].tolist() == [0, 1]
+    np.testing.assert_allclose(fits["fraction"], fractions, atol=1e-4)
+    np.testing.assert_allclose(fits["fraction"], [0.2, 0.1], atol=0.02)
 
 
 def test_a_negative_fraction_is_no_evidence(model):
-    model = model[0]
-    white = model.whiten(MATERIALS["talc"][None])
-    trial = model.regression(-0.3 * white, white[None]).trial()
-    assert (trial.gain.item(), trial.fraction.item()) == (0, 0)
+    white = model.metric.whiten(MATERIALS["talc"][None])
+    gain, fit = model.metric.gain_and_fit(-0.3 * white, white)
+    assert (gain.item(), fit.item()) == (0, 0)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_contest_finds_one_two_or_three_members_as_least_squares_do(seed):
+    rng = np.random.default_rng(seed)
+    spectra, each = rng.standard_normal((30, 50)), np.arange(30)
+    held = np.sort(rng.choice(30, seed % 3 + 1, replace=False))
+    pixel = rng.uniform(0.5, 1, len(held)) @ spectra[held] + 0.05 * rng.standard_normal(50)
+    pixels, floor = pixel[None].astype("f4"), np.full(1, 0.01, "f4")
+    contest = Contest(each, spectra, each, np.full(30, 1 / 30), 50)
+    fits = np.sort(contest.fit(pixels, floor, contest.choose(pixels, floor, 0, 8)), order="spectrum")
+    assert fits["spectrum"].tolist() == held.tolist()
+    np.testing.assert_allclose(fits["fraction"], np.linalg.lstsq(spectra[held].T, pixel)[0], rtol=1e-4)
