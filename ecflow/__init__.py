@@ -56,7 +56,10 @@ _HOMES = {
     "readers": ["open_layer", "open_mosaic", "open_scene", "open_targets", "target_from_scene"],
     "readers.gas": ["gas_target"],
     "report": ["write_report"],
-    "workflow": ["build_catalog", "run_workflow", "workflow_status", "write_archive_report"],
+    "workflow.api": ["run_workflow"],
+    "workflow.catalog": ["build_catalog"],
+    "workflow.results.archive_report": ["write_archive_report"],
+    "workflow.results.status": ["workflow_status"],
     "writers.cube_store": ["convert"],
     "stages.export": ["export"],
 }

@@ -1,8 +1,8 @@
 """`xr.open_dataset(path, engine="ecflow")`. xarray imports every backend, so this one loads little until used."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -10,61 +10,35 @@ from xarray.backends import BackendArray, BackendEntrypoint
 
 from ecflow.errors import EcflowError
 from ecflow.internals import xarray_indexing
-from ecflow.storage.locations import PathOrUrl, StorageOptions
 
 if TYPE_CHECKING:
     import dask.array as da
 
     from ecflow.model.cube import PixelSource
-    from ecflow.model.opening import BandValues
 
 
 class EcflowBackend(BackendEntrypoint):
     description = "Hyperspectral scenes: ENVI, GeoTIFF, EMIT, AVIRIS, NEON, PRISMA, EnMAP, MATLAB and more"
 
+    open_dataset_parameters = ("filename_or_obj", "drop_variables")
+
     def open_dataset(  # type: ignore[override]
-        self,
-        filename_or_obj: object,
-        *,
-        drop_variables: str | Iterable[str] | None = None,
-        variable: str | None = None,
-        storage_options: StorageOptions = None,
-        cloud_mask: bool = True,
-        dilate_clouds: bool = False,
-        side_files: Sequence[PathOrUrl] = (),
-        scale: float | None = None,
-        offset: "BandValues | None" = None,
-        wavelengths: "BandValues | None" = None,
-        fwhm: "BandValues | None" = None,
-        stac_bands: Sequence[Mapping[str, float]] = (),
+        self, filename_or_obj: object, *, drop_variables: str | Iterable[str] | None = None, **options: Any
     ) -> xr.Dataset:
-        """The Dataset of `ecflow.open_scene`. With ``chunks={}`` it has the same chunks too."""
+        """The Dataset of `ecflow.open_scene`, whose options it takes. With ``chunks={}`` it has the same chunks too."""
         from ecflow.graph.windows import source_of
         from ecflow.readers import open_scene
 
         if not isinstance(filename_or_obj, str | os.PathLike):
             raise EcflowError("The ecflow engine takes a path or URL, not an open file.")
-        scene = open_scene(
-            filename_or_obj,
-            variable=variable,
-            storage_options=storage_options,
-            cloud_mask=cloud_mask,
-            dilate_clouds=dilate_clouds,
-            side_files=side_files,
-            scale=scale,
-            offset=offset,
-            wavelengths=wavelengths,
-            fwhm=fwhm,
-            stac_bands=stac_bands,
-        )
+        scene = open_scene(filename_or_obj, **options)
         dropped = [drop_variables] if isinstance(drop_variables, str) else list(drop_variables or [])
         scene = scene.drop_vars(dropped, errors="ignore")
         for lazy in scene.variables.values():
             if lazy.chunks is not None:
                 lazy.encoding["preferred_chunks"] = dict(lazy.chunksizes)
-                lazy.data = xarray_indexing().LazilyIndexedArray(
-                    _BackendCube(source_of(lazy.data) or lazy.data)
-                )
+                array = _BackendCube(source_of(lazy.data) or lazy.data)
+                lazy.data = xarray_indexing().LazilyIndexedArray(array)
         return scene
 
 

@@ -1,16 +1,14 @@
 """The `ecflow` command: parse, call, print."""
 
 import gc
-import importlib
 import os
-import pkgutil
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated
 
 import typer
 
-from ecflow.cli import commands
+from ecflow.cli.commands import archives, demo, files, listing, scoring
 from ecflow.cli.flags import with_each_target_flagged, with_option_flags
 from ecflow.cli.messages import plain_warnings
 from ecflow.errors import EcflowError
@@ -19,6 +17,13 @@ from ecflow.storage.locations import redact_message
 from ecflow.version import __version__
 
 BAD_INPUT = 2
+# In the order of `--help`.
+COMMANDS: tuple[Callable[..., None], ...] = (
+    *(archives.search, archives.run, archives.status, archives.catalog),
+    *(scoring.detect, scoring.statistics, scoring.evaluate, scoring.paper),
+    *(listing.identify, listing.plumes, listing.find, listing.export, listing.report),
+    *(files.info, files.convert, demo.demo),
+)
 
 
 def _print_version(asked: bool) -> None:
@@ -41,10 +46,8 @@ def build_app(only: str | None = None) -> typer.Typer:
         add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
     )
     app.callback()(_root)
-    names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
-    for name in [only] if only in names else names:
-        command = importlib.import_module(f"{commands.__name__}.{name}").command
-        app.command(name, short_help=command.__doc__.splitlines()[0])(with_option_flags(command))
+    for command in [own for own in COMMANDS if own.__name__ == only] or COMMANDS:
+        app.command(short_help=str(command.__doc__).splitlines()[0])(with_option_flags(command))
     return app
 
 

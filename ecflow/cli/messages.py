@@ -1,4 +1,4 @@
-"""Warnings as the command shows them: one line each, and each once."""
+"""What the command shows in a terminal: each warning once, in one line, and names that are safe to print."""
 
 import contextlib
 import sys
@@ -9,6 +9,11 @@ from typing import TextIO
 from ecflow.errors import EcflowWarning
 
 shown: set[str] = set()
+
+
+def printable(text: object) -> str:
+    """A name from a user's file, without the control characters that a terminal would obey."""
+    return "".join(character if character.isprintable() else "?" for character in str(text))
 
 
 @contextlib.contextmanager

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from ecflow.cli.summary import printable
+from ecflow.cli.messages import printable
 from ecflow.stages.plumes.options import PLUME_UNITS
 
 ROWS_SHOWN, LONGEST_NAME = 10, 32

@@ -6,8 +6,7 @@ import shutil
 import pandas as pd
 import pytest
 
-from ecflow import EcflowWarning
-from ecflow.workflow import write_archive_report
+from ecflow import EcflowWarning, write_archive_report
 from tests.report.browser import cells_in, data_in
 from tests.workflow.helpers import ROOT, Project, snapshot, write_scene
 

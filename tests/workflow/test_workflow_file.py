@@ -7,8 +7,8 @@ import yaml
 
 import ecflow
 from ecflow import EcflowError
-from ecflow.workflow import json_schema
 from ecflow.workflow.config.loading import load_workflow
+from ecflow.workflow.schema import json_schema
 from tests.workflow.helpers import ROOT, Project
 from workflows.make_archive import write_envi, write_spectrum
 

@@ -1,1 +1,1 @@
-"""One module a command. Each has a function `command`, and imports heavy libraries only inside it."""
+"""A function for each command. It imports heavy libraries only inside itself, so that `--help` is quick."""

@@ -7,7 +7,7 @@ from ecflow.cli.computing import computing
 from ecflow.cli.objects import print_objects
 
 
-def command(
+def demo(
     output: Annotated[Path, flags.output("The folder for the scene and results.")] = Path("ecflow-demo"),
 ) -> None:
     """Make a scene with hidden targets and strangers, and search it on a local cluster."""

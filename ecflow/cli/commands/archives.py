@@ -1,16 +1,24 @@
-from typing import Annotated
+"""The commands that run workflows over many scenes."""
+
+import sys
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
+import ecflow
 from ecflow.cli import flags
 from ecflow.cli.objects import print_objects
-from ecflow.cli.workflows import SOME_FAILED, run_until_stopped
 from ecflow.errors import EcflowError
 from ecflow.model.opening import GasOptions, SceneOptions, SpectraOptions
 from ecflow.stages.detect.options import DetectOptions
 from ecflow.stages.identify.options import IdentifyOptions
 from ecflow.stages.plumes.options import PlumesByScene
 
+if TYPE_CHECKING:
+    from ecflow.workflow.results.status import Status
+
+SOME_FAILED, INTERRUPTED = 1, 130
 # An option that two stages share gets one flag, which is identify's.
 _DETECTING = tuple(name for name in DetectOptions.declared() if name not in IdentifyOptions.declared())
 _TRACING = tuple(
@@ -18,7 +26,7 @@ _TRACING = tuple(
 )
 
 
-def command(
+def search(
     scenes: Annotated[
         list[str],
         Argument(help="Files, folders, globs, lists of scenes or STAC catalogs.", metavar="SCENES..."),
@@ -64,21 +72,19 @@ def command(
     For a gas it lists plumes, by default with --background pooled --albedo --refits 2 --gas-window wide, and
     --min-fit 0.3. With neither targets nor a gas, it lists anomalies.
     """
-    from ecflow.workflow import search
     from ecflow.workflow.results.archive_report import check_report_replaceable, refresh_report
     from ecflow.workflow.results.tables import listed_objects
+    from ecflow.workflow.search import area_key, check_replaceable, save_workflow, search_workflow
 
     sought: list[tuple[str, SpectraOptions | GasOptions]] = [(path, spectra) for path in targets or []]
     sought += [(path, gases) for path in gas or []]
-    workflow = search.search_workflow(
+    workflow = search_workflow(
         scenes, opening, sought, detecting, _last_stage(bool(gas), identifying, tracing), output, keep, mosaic
     )
-    workflow |= search.area_key(area)
-    search.check_replaceable(output, overwrite)
+    workflow |= area_key(area)
+    check_replaceable(output, overwrite)
     check_report_replaceable(output, overwrite)
-    status = run_until_stopped(
-        workflow, scheduler, once_started=lambda: search.save_workflow(workflow, output)
-    )
+    status = _run_until_stopped(workflow, scheduler, once_started=lambda: save_workflow(workflow, output))
     refresh_report(status, is_wanted=True, overwrite=overwrite)
     print(status)
     if status.done:
@@ -92,8 +98,69 @@ def _last_stage(
     is_gas: bool, identifying: IdentifyOptions, tracing: PlumesByScene
 ) -> IdentifyOptions | PlumesByScene:
     """The options of plumes for a gas, and else of identify. A flag that only the other takes is refused."""
-    own, given = PlumesByScene if is_gas else IdentifyOptions, identifying.arguments() | tracing.arguments()
-    for name in sorted(given.keys() - own.declared().keys()):
-        flag, meant_for = name.replace("_", "-"), "solid targets" if is_gas else "a gas (--gas)"
-        raise EcflowError(f"--{flag} is for {meant_for}. Leave it out.")
+    own = PlumesByScene if is_gas else IdentifyOptions
+    given = identifying.arguments() | tracing.arguments()
+    if others := given.keys() - own.declared().keys():
+        meant_for = "solid targets" if is_gas else "a gas (--gas)"
+        raise EcflowError(f"--{min(others).replace('_', '-')} is for {meant_for}. Leave it out.")
     return own.of(given)
+
+
+def run(
+    workflow: Annotated[str, Argument(help="The workflow's YAML file.")],
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="List the scenes, and estimate time, memory and size. Write nothing.")
+    ] = False,
+    scheduler: flags.Scheduler = None,
+) -> None:
+    """Search an archive of scenes. Run it again to finish whatever is left."""
+    if dry_run:
+        print(ecflow.run_workflow(workflow, dry_run=True, scheduler=scheduler))
+        return
+    status = _run_until_stopped(workflow, scheduler)
+    print(status)
+    if status.failed:
+        raise Exit(SOME_FAILED)
+
+
+def status(output: Annotated[str, Argument(help="A workflow's output folder: a path or URL.")]) -> None:
+    """Show how far a workflow is, during or after its run. The exit status is 1 if scenes have failed."""
+    status = ecflow.workflow_status(output)
+    print(status)
+    if status.failed:
+        raise Exit(SOME_FAILED)
+
+
+def catalog(
+    folder: Annotated[str, Argument(help="The folder or URL to search for scenes, with those below it.")],
+    *,
+    output: Annotated[str, flags.output("The catalog to write.")] = "catalog.json",
+    opening: Annotated[SceneOptions, "variable"],
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Build a STAC catalog of the scenes in a folder."""
+    built = ecflow.build_catalog(folder, output, variable=opening.variable, overwrite=overwrite)
+    print(f"{built.path}: {built.items:,} scenes")
+    for scene, reason in built.unreadable.items():
+        print(f"  left out: {scene}: {reason}")
+    if built.unreadable:
+        raise Exit(SOME_FAILED)
+
+
+def _run_until_stopped(
+    workflow: str | Mapping[str, object],
+    scheduler: str | None,
+    once_started: Callable[[], None] | None = None,
+) -> "Status":
+    """`once_started` is called when the settings have passed their checks, and the run holds the output folder."""
+    waiting = [once_started] if once_started else []
+
+    def listen(_: "Status") -> None:
+        while waiting:
+            waiting.pop()()
+
+    try:
+        return ecflow.run_workflow(workflow, scheduler=scheduler, progress=listen)
+    except KeyboardInterrupt:
+        print("Stopped. What is done is kept: run the workflow again to resume.", file=sys.stderr)
+        raise Exit(INTERRUPTED) from None
