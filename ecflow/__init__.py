@@ -32,8 +32,7 @@ if TYPE_CHECKING:
     from ecflow.workflow.catalog import build_catalog
     from ecflow.workflow.results.archive_report import write_archive_report
     from ecflow.workflow.results.status import workflow_status
-    from ecflow.writers.cube_store import convert
-    from ecflow.writers.score_store import write
+    from ecflow.writers.stores import convert, write
     from ecflow.writers.tables import write_detections
 
 # Loaded on first use, so that `import ecflow` and `ecflow --help` stay quick.
@@ -43,7 +42,7 @@ _HOMES = {
     "model.tail_prior": ["TailPrior"],
     "stages.detect.api": ["detect", "local_statistics", "statistics"],
     "readers.stores": ["open_scores", "open_statistics"],
-    "writers.score_store": ["write"],
+    "writers.stores": ["convert", "write"],
     "stages.evaluate.api": ["evaluate"],
     "stages.find.api": ["find"],
     "stages.plumes.api": ["find_plumes"],
@@ -60,7 +59,6 @@ _HOMES = {
     "workflow.catalog": ["build_catalog"],
     "workflow.results.archive_report": ["write_archive_report"],
     "workflow.results.status": ["workflow_status"],
-    "writers.cube_store": ["convert"],
     "stages.export": ["export"],
 }
 

@@ -21,9 +21,14 @@ if TYPE_CHECKING:
     from ecflow.report.viewer import Viewer
     from ecflow.stages.scene_link import GivenScene
 
+_PLOTS = "ecflow.report.notebook"
+
 
 class _Forwarded:
-    """The public function of the same name as a method, with that function's signature and docstring."""
+    """A module's function of the same name as a method, with that function's signature and docstring."""
+
+    def __init__(self, module: str = "ecflow") -> None:
+        self._module = module
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
@@ -33,7 +38,7 @@ class _Forwarded:
 
     @cached_property
     def _method(self) -> Callable[..., object]:
-        function = getattr(importlib.import_module(__package__), self._name)
+        function = getattr(importlib.import_module(self._module), self._name)
 
         @wraps(function)
         def method(accessor: EcflowAccessor, /, *arguments: object, **options: object) -> object:
@@ -52,10 +57,6 @@ class _Forwarded:
 def _viewers() -> ModuleType:
     require("anywidget", "notebook", "The interactive map")
     return importlib.import_module("ecflow.report.viewer")
-
-
-def _plots() -> ModuleType:
-    return importlib.import_module("ecflow.report.notebook")
 
 
 @xr.register_dataset_accessor("ecflow")
@@ -78,124 +79,11 @@ class EcflowAccessor:
     search = _Forwarded()
     export = _Forwarded()
     write_report = _Forwarded()
-
-    def plot_rgb(
-        self,
-        *,
-        rgb: Sequence[float] | None = None,
-        detections: pd.DataFrame | None = None,
-        scene: GivenScene = None,
-        ax: Axes | None = None,
-    ) -> Axes:
-        """Draw the scene in colour.
-
-        Args:
-            rgb: Three wavelengths in nm, or band numbers where there are none.
-            detections: A table from `identify`, whose objects are outlined, or from `find`, whose are marked.
-            scene: On a result: its scene or that scene's path, if the result cannot find it.
-            ax: Where to draw; by default a new figure.
-
-        Returns:
-            The axes.
-
-        Example:
-            >>> ax = ecflow.open_scene("scene.hdr").ecflow.plot_rgb()
-        """
-        return _plots().plot_rgb(self._data, rgb, detections, scene, ax)
-
-    def plot_scores(
-        self,
-        *,
-        detector: str | None = None,
-        target: str | None = None,
-        pfa: float = 1e-5,
-        detections: pd.DataFrame | None = None,
-        ax: Axes | None = None,
-    ) -> Axes:
-        """Draw one score map, with its detections.
-
-        Args:
-            detector: By default the result's first.
-            target: By default the result's first.
-            pfa: The false-alarm rate at which objects are marked.
-            detections: A table from `identify` or `find`, to draw in their place.
-            ax: Where to draw; by default a new figure.
-
-        Returns:
-            The axes.
-
-        Example:
-            >>> ax = ecflow.open_scores("scores.zarr").ecflow.plot_scores(detector="ace", pfa=1e-3)
-        """
-        return _plots().plot_scores(self._data, detector, target, pfa, detections, ax)
-
-    def plot_spectrum(
-        self,
-        row: int,
-        col: int,
-        *,
-        detector: str | None = None,
-        target: str | None = None,
-        scene: GivenScene = None,
-        axes: Sequence[Axes] | None = None,
-    ) -> Sequence[Axes]:
-        """Draw a pixel beside its surroundings and, on a result, the target and the fitted mixture.
-
-        Args:
-            row: The pixel's row, from 0.
-            col: Its column, from 0.
-            detector: The one whose fit is drawn; by default the result's first.
-            target: By default the one that the pixel is most like.
-            scene: On a result: its scene or that scene's path, if the result cannot find it.
-            axes: Two axes to draw on; by default a new figure.
-
-        Returns:
-            The two axes.
-
-        Example:
-            >>> axes = ecflow.open_scores("scores.zarr").ecflow.plot_spectrum(7, 11, scene="scene.hdr")
-        """
-        return _plots().plot_spectrum(self._data, row, col, detector, target, scene, axes)
-
-    def plot_tail(
-        self,
-        *,
-        detector: str | None = None,
-        target: str | None = None,
-        pfa: float = 1e-5,
-        ax: Axes | None = None,
-    ) -> Axes:
-        """Draw a score map's tail and its fit, beside those of Gaussian and t backgrounds.
-
-        Args:
-            detector: By default the result's first.
-            target: By default the result's first.
-            pfa: The false-alarm rate whose threshold is marked.
-            ax: Where to draw; by default a new figure.
-
-        Returns:
-            The axes.
-
-        Example:
-            >>> ax = ecflow.open_scores("scores.zarr").ecflow.plot_tail(pfa=1e-3)
-        """
-        return _plots().plot_tail(self._data, detector, target, pfa, ax)
-
-    def plot_roc(self, *, target: str | None = None, ax: Axes | None = None) -> Axes:
-        """Draw the curves from `evaluate`.
-
-        Args:
-            target: By default the first.
-            ax: Where to draw; by default a new figure.
-
-        Returns:
-            The axes.
-
-        Example:
-            >>> scene, target = ecflow.open_scene("scene.hdr"), ecflow.open_targets("target.csv")
-            >>> ax = scene.ecflow.evaluate(target, alpha=0.3, pfa=0.01, sweep=False).ecflow.plot_roc()
-        """
-        return _plots().plot_roc(self._data, target, ax)
+    plot_rgb = _Forwarded(_PLOTS)
+    plot_scores = _Forwarded(_PLOTS)
+    plot_spectrum = _Forwarded(_PLOTS)
+    plot_tail = _Forwarded(_PLOTS)
+    plot_roc = _Forwarded(_PLOTS)
 
     def explore(
         self,
@@ -245,7 +133,7 @@ class TableAccessor:
             >>> objects = ecflow.search("scene.hdr", "target.csv")
             >>> axes = objects.ecflow.plot_evidence(objects["id"][0])
         """
-        return _plots().plot_evidence(self._table, id, axes)
+        return importlib.import_module(_PLOTS).plot_evidence(self._table, id, axes)
 
     def explore(self) -> Viewer:
         """The report's map, table and evidence, for Jupyter.

@@ -6,7 +6,7 @@ import importlib
 import sys
 import traceback
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from itertools import dropwhile
 from types import FrameType, ModuleType
@@ -121,6 +121,11 @@ def suggest(name: str, known: Iterable[str]) -> str:
     by_lower = {candidate.lower(): candidate for candidate in known}
     near = difflib.get_close_matches(name.lower(), by_lower, n=3)
     return f" Did you mean {' or '.join(repr(by_lower[match]) for match in near)}?" if near else ""
+
+
+def first_few(names: Sequence[str], most: int) -> str:
+    """For a message: "a, b, c and 4 more"."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def install_hint(extra: str) -> str:

@@ -11,22 +11,13 @@ __version__ = "2.0.0.dev0"
 # A change to one detector raises that recipe's version instead.
 ENGINE_VERSION = "2.0.0"
 
-SCORES_FORMAT = 2
-BACKGROUND_FORMAT = 2
-CUBE_FORMAT = 2
-OBJECTS_FORMAT = 1
-MATERIALS_FORMAT = 1
+# The newest version of each format, by its `ecflow_format`.
+FORMATS = {"scores": 2, "background": 2, "cube": 2, "objects": 1, "materials": 1}
 
 
 def check_format(attrs: Mapping[Any, Any], subject: str) -> None:
     """Refuse scores, statistics, a cube or objects in a format that this release does not know."""
-    formats = {
-        "scores": SCORES_FORMAT,
-        "cube": CUBE_FORMAT,
-        "objects": OBJECTS_FORMAT,
-        "materials": MATERIALS_FORMAT,
-    }
-    newest = formats.get(str(attrs.get("ecflow_format")), BACKGROUND_FORMAT)
+    newest = FORMATS.get(str(attrs.get("ecflow_format")), FORMATS["background"])
     found = attrs.get("ecflow_format_version", newest)
     if found not in range(1, newest + 1):
         raise EcflowError(

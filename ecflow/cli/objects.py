@@ -7,9 +7,15 @@ from collections.abc import Mapping
 import pandas as pd
 
 from ecflow.cli.messages import printable
+from ecflow.errors import first_few
 from ecflow.stages.plumes.options import PLUME_UNITS
 
-ROWS_SHOWN, LONGEST_NAME = 10, 32
+ROWS_SHOWN = 10
+LONGEST_NAME = 32
+_COLUMNS = (
+    *("target", "kind", "row", "col", "pixels", "fraction", *PLUME_UNITS),
+    *("fit", "evidence", "runner_up", "margin"),
+)
 
 
 def print_objects(table: pd.DataFrame) -> None:
@@ -23,20 +29,8 @@ def print_objects(table: pd.DataFrame) -> None:
         _print_rates(table.attrs.get("smallest_rates") or {})
         return
     shown = listed.head(ROWS_SHOWN)
-    several = "scene" in shown and shown["scene"].nunique() > 1
-    columns = ["scene"] * several + [
-        "target",
-        "kind",
-        "row",
-        "col",
-        "pixels",
-        "fraction",
-        *PLUME_UNITS,
-        "fit",
-        "evidence",
-        "runner_up",
-        "margin",
-    ]
+    has_several_scenes = "scene" in shown and shown["scene"].nunique() > 1
+    columns = ("scene", *_COLUMNS) if has_several_scenes else _COLUMNS
     shown = shown[[name for name in columns if name in shown and shown[name].notna().any()]]
     texts = {
         name: own.fillna("").map(printable) for name, own in shown.items() if own.dtype.kind not in "iuf"
@@ -82,5 +76,4 @@ def _print_limits(smallest: Mapping[str, float | None]) -> None:
         subject = printable(next(iter(smallest))) if len(smallest) == 1 else "A typical target"
         print(f"{subject} would be listed from about {statistics.median(known):.1%} of a pixel.")
     if hidden := [printable(name) for name, fraction in smallest.items() if fraction is None]:
-        more = f" and {len(hidden) - 3} more" if len(hidden) > 3 else ""
-        print(f"The list rules nothing out for {', '.join(hidden[:3])}{more}.")
+        print(f"The list rules nothing out for {first_few(hidden, 3)}.")

@@ -1,7 +1,6 @@
 """The table of detections that `find` gives: its columns, their types, and the calibration that goes with it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import TypedDict
 
 import numpy as np
@@ -42,40 +41,24 @@ class MapCalibration(TypedDict):
     extrapolated: bool
 
 
-@dataclass(frozen=True, eq=False)
-class Detections:
-    """A typed view of the DataFrame, which has a row for each object, best first."""
-
-    table: pd.DataFrame
-
-    @classmethod
-    def of(cls, table: object, result: Result) -> "Detections":
-        """From a user's table. One that cannot have come from this result is refused."""
-        if not isinstance(table, pd.DataFrame) or not {"target", "detector", "row", "col"} <= set(table):
-            raise EcflowError(
-                "detections must be a table from identify, or from find with its target, detector, row and col."
-            )
-        named = set(table["detector"]) <= set(result.detectors) and set(table["target"]) <= set(
-            result.targets
+def checked_detections(table: object, result: Result) -> pd.DataFrame:
+    """A user's table. One that cannot have come from this result is refused."""
+    if not isinstance(table, pd.DataFrame) or not {"target", "detector", "row", "col"} <= set(table):
+        raise EcflowError(
+            "detections must be a table from identify, or from find with its target, detector, row and col."
         )
-        if not (named and lies_within(table, result.shape)):
-            raise EcflowError(
-                "The detections name pixels, detectors or targets that this result lacks. Run find on it."
-            )
-        return cls(table)
-
-    @classmethod
-    def from_columns(cls, columns: Mapping[str, np.ndarray], **attrs: object) -> "Detections":
-        """With the declared order and types. One of `COLUMNS` that is not given is NaN."""
-        missing = np.full(len(columns["row"]), np.nan)
-        kinds = {name: kind for name, kind in COLUMN_TYPES.items() if name in COLUMNS or name in columns}
-        table = pd.DataFrame(
-            {name: pd.Series(columns.get(name, missing), dtype=kinds[name]) for name in kinds}
+    is_named = table["detector"].isin(result.detectors) & table["target"].isin(result.targets)
+    if not (is_named.all() and lies_within(table, result.shape)):
+        raise EcflowError(
+            "The detections name pixels, detectors or targets that this result lacks. Run find on it."
         )
-        table.attrs = attrs
-        return cls(table)
+    return table
 
-    @property
-    def calibration(self) -> list[MapCalibration]:
-        """Empty for a table that was read back from a file."""
-        return self.table.attrs.get("calibration") or []
+
+def detections_table(columns: Mapping[str, np.ndarray], **attrs: object) -> pd.DataFrame:
+    """With the declared order and types. One of `COLUMNS` that is not given is NaN."""
+    missing = np.full(len(columns["row"]), np.nan)
+    kinds = {name: kind for name, kind in COLUMN_TYPES.items() if name in COLUMNS or name in columns}
+    table = pd.DataFrame({name: pd.Series(columns.get(name, missing), dtype=kinds[name]) for name in kinds})
+    table.attrs = attrs
+    return table

@@ -3,17 +3,13 @@
 `detect` now converts or refuses such targets, so no new result has this variable.
 """
 
-from typing import TYPE_CHECKING, TypedDict
+from typing import TypedDict
 
 import numpy as np
 import xarray as xr
 
-from ecflow.errors import warn
 from ecflow.model.result import Result
 from ecflow.model.targets.base import some
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # A store's variable on `target`, and the key in a table's attrs.
 MISMATCH = "mismatch"
@@ -30,17 +26,10 @@ class Mismatch(TypedDict):
     targets: list[str]  # whose scores are wrong
 
 
-def mismatch_inputs(scores: xr.Dataset) -> dict[str, xr.Variable]:
-    """What `mismatch_of` reads, for a caller to compute along with its own."""
-    if MISMATCH not in scores or "target" not in scores.coords:
-        return {}
-    is_reduced = "target" in scores.dims and "target" not in scores["score"].dims
-    return {} if is_reduced else {MISMATCH: scores.variables[MISMATCH]}
-
-
 def mismatch_of(scores: xr.Dataset) -> Mismatch | None:
     """If most targets are affected, the fault is the scene's or the whole library's, and so none is trusted."""
-    if not mismatch_inputs(scores):
+    is_reduced = MISMATCH in scores and "target" in scores.dims and "target" not in scores["score"].dims
+    if MISMATCH not in scores or "target" not in scores.coords or is_reduced:
         message = scores.attrs.get(WARNING)
         return {"message": str(message), "targets": Result.of(scores).targets} if message else None
     names = [str(name) for name in np.ravel(scores["target"])]
@@ -52,10 +41,3 @@ def mismatch_of(scores: xr.Dataset) -> Mismatch | None:
             message = f"The values of {some(names, faults == code)} {fault}, so the scores are wrong. Run detect again."
             return {"message": message, "targets": names if 2 * len(wrong) > len(names) else wrong}
     return None
-
-
-def repeat_warning(result: Result, table: "pd.DataFrame") -> None:
-    """Warn of a result's wrong scores, and keep the warning with a table that was made from them."""
-    if mismatch := mismatch_of(result.dataset):
-        table.attrs[MISMATCH] = mismatch
-        warn(mismatch["message"])

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ecflow.errors import EcflowError, suggest, warn
+from ecflow.errors import EcflowError, first_few, suggest, warn
 
 MAP_DIMS = ("detector", "target", "y", "x")
 UNNAMED = "unnamed"
@@ -202,7 +202,7 @@ def positions_of(names: Names, known: list[str], dim: str) -> list[int]:
     wanted = known[:1] if names is None else names
     listed = list(wanted) if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
     if not listed:
-        raise EcflowError(f"No {dim} was named. The result has {_listing(known)}.")
+        raise EcflowError(f"No {dim} was named. The result has {first_few(known, 20)}.")
     return sorted({_position(str(name), known, dim) for name in listed})
 
 
@@ -235,8 +235,6 @@ def _position(name: str, known: list[str], dim: str) -> int:
     ):
         if sum(matches) == 1:
             return int(np.argmax(matches))
-    raise EcflowError(f"The result has no {dim} {name!r}.{suggest(name, known)} It has {_listing(known)}.")
-
-
-def _listing(known: list[str]) -> str:
-    return ", ".join(known[:20]) + (f" and {len(known) - 20} more" if len(known) > 20 else "")
+    raise EcflowError(
+        f"The result has no {dim} {name!r}.{suggest(name, known)} It has {first_few(known, 20)}."
+    )

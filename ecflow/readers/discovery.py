@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from importlib.metadata import entry_points
 
-from ecflow.errors import AccessRefused, ChangedInput, EcflowError, warn
+from ecflow.errors import AccessRefused, ChangedInput, EcflowError, first_few, warn
 from ecflow.readers.containers import hdf5, matfile, uncompressed, zarr
 from ecflow.readers.containers.conventions import ContainerReader
 from ecflow.readers.file import File, reading
@@ -162,8 +162,9 @@ def find_scenes(folder: PathOrUrl, storage_options: StorageOptions = None) -> li
         raise EcflowError(f"{top} is not a folder. Name the folder that holds the scenes.")
     found, left_out = _walk(top, deep=True)
     if left_out:
-        names = ", ".join(left_out[:5]) + f" and {len(left_out) - 5:,} more" * (len(left_out) > 5)
-        warn(f"In {top}, these have one band or no header, and were not taken as scenes: {names}.")
+        warn(
+            f"In {top}, these have one band or no header, and were not taken as scenes: {first_few(left_out, 5)}."
+        )
     return found
 
 

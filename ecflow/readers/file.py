@@ -18,7 +18,15 @@ from fsspec import AbstractFileSystem
 from ecflow.errors import AccessRefused, EcflowError, suggest
 from ecflow.readers.remote import LocalCopy, Range, RemoteSession, ScratchLost, SessionClosed
 from ecflow.storage.credentials import is_on, without_credentials
-from ecflow.storage.locations import Location, PathOrUrl, StorageOptions, filesystem, is_web, redact_message
+from ecflow.storage.locations import (
+    Location,
+    PathOrUrl,
+    StorageOptions,
+    filesystem,
+    is_path,
+    is_web,
+    redact_message,
+)
 from ecflow.storage.temporary_keys import forget_keys
 
 if TYPE_CHECKING:
@@ -62,7 +70,7 @@ class File(Location):
         return {} if self.is_local else self.session.remembered[self.location]
 
     def with_side_files(self, locations: Iterable[PathOrUrl] | None) -> Self:
-        locations = [locations] if isinstance(locations, str | os.PathLike) else locations
+        locations = [locations] if is_path(locations) else locations
         self.side_files = {(side := Location(location)).name: side.location for location in locations or ()}
         return self
 

@@ -1,7 +1,6 @@
 """Masks and other layers over a scene, and a target taken from the scene's own pixels."""
 
 import operator
-import os
 
 import numpy as np
 import xarray as xr
@@ -20,7 +19,7 @@ from ecflow.readers.discovery import change_check, fingerprint_of, reader_for
 from ecflow.readers.file import File, reading
 from ecflow.readers.scene import as_scene, check_shape
 from ecflow.readers.vectors import is_vector, read_shapes
-from ecflow.storage.locations import PathOrUrl, StorageOptions
+from ecflow.storage.locations import PathOrUrl, StorageOptions, is_path
 
 _ALIGNED_WITHIN = 0.1  # of a pixel
 
@@ -143,7 +142,7 @@ def target_from_scene(
         row, column = _inside(pixel, *decoded.shape)
         label, values = f"pixel {row},{column}", np.asarray(computed(decoded.cube[row, column]), float)
     elif region is not None:
-        inside = open_layer(region, decoded) if isinstance(region, str | os.PathLike) else region
+        inside = open_layer(region, decoded) if is_path(region) else region
         label = str(inside.name or "region") if isinstance(inside, xr.DataArray) else "region"
         values = region_mean(decoded, inside)
     if not np.nan_to_num(values).any():

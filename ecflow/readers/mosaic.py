@@ -24,7 +24,7 @@ from ecflow.readers.coordinates import map_coordinates
 from ecflow.readers.discovery import find_scenes, recognise
 from ecflow.readers.file import File
 from ecflow.readers.scene import open_scene
-from ecflow.storage.locations import Location, PathOrUrl, StorageOptions
+from ecflow.storage.locations import Location, PathOrUrl, StorageOptions, is_path
 
 # Empty ground is read and mapped like any other, so a mosaic may be only this many times as large as its tiles.
 MOST_SPREAD = 100
@@ -149,8 +149,8 @@ def open_mosaic(
         >>> ecflow.open_mosaic(["scene.hdr"])["cube"].shape
         (24, 20, 5)
     """
-    listed = _tiles_at(paths, storage_options) if isinstance(paths, str | os.PathLike) else list(paths)
-    if not listed or not all(isinstance(path, str | os.PathLike) for path in listed):
+    listed = _tiles_at(paths, storage_options) if is_path(paths) else list(paths)
+    if not listed or not all(is_path(path) for path in listed):
         raise EcflowError(f"open_mosaic needs the paths of some tiles, and finds none in {paths!r:.200}.")
     return joined([open_scene(path, storage_options=storage_options, **options) for path in listed], chunks)
 

@@ -1,7 +1,6 @@
 """Any scene as a lazy Dataset."""
 
 import json
-import os
 from collections.abc import Hashable, Mapping, Sequence
 from typing import cast
 
@@ -32,7 +31,7 @@ from ecflow.readers.file import File, reading
 from ecflow.readers.protocol import NotAScene, Reader
 from ecflow.readers.remote import Scratch
 from ecflow.readers.scenes.sidecars import add_bands
-from ecflow.storage.locations import PathOrUrl, StorageOptions, is_url
+from ecflow.storage.locations import PathOrUrl, StorageOptions, is_path, is_url
 
 MAX_VALUES = 10**13
 
@@ -117,7 +116,7 @@ def open_scene(
 
 def as_scene(scene: Scene | SceneLike | PathOrUrl, storage_options: StorageOptions = None) -> Scene:
     """Whatever a user passes as a scene: a path or URL, which is opened, or anything that `Scene.of` takes."""
-    if isinstance(scene, str | os.PathLike):
+    if is_path(scene):
         scene = open_scene(scene, storage_options=storage_options)
     return Scene.of(scene)
 

@@ -8,7 +8,7 @@ import xarray as xr
 from ecflow.errors import EcflowError
 from ecflow.graph.schedulers import here
 from ecflow.model.digest import digest
-from ecflow.model.mismatch import WARNING, mismatch_inputs, mismatch_of
+from ecflow.model.mismatch import MISMATCH, WARNING, mismatch_of
 from ecflow.readers.file import File
 from ecflow.storage.locations import Location, PathOrUrl, StorageOptions
 from ecflow.storage.store import COMPLETE, KIND, KINDS, OBJECTS_FILE, STATE, Store
@@ -37,9 +37,9 @@ def open_scores(store: PathOrUrl, *, storage_options: StorageOptions = None) -> 
     has_objects = objects.exists()
     # A search that kept no maps has stored its statistics alone, as a background.
     scores = open_stored(folder, "scores", "materials", *["background"] * has_objects)
-    # Read here, and not by whatever cluster is running.
-    small = {name: v.compute(scheduler=here) for name, v in mismatch_inputs(scores).items()}
-    if mismatch := mismatch_of(scores.assign(small)):
+    if MISMATCH in scores:
+        scores[MISMATCH].load(scheduler=here)  # and not by whatever cluster is running
+    if mismatch := mismatch_of(scores):
         scores.attrs[WARNING] = mismatch["message"]
     if has_objects:
         scores.encoding[_STORED] = StoredObjects(objects, _extent(scores))

@@ -2,7 +2,6 @@
 
 import contextlib
 import fnmatch
-import os
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -27,7 +26,7 @@ from ecflow.readers.file import File, decode, reading
 from ecflow.readers.protocol import NotASpectrum
 from ecflow.readers.spectra import FileSpectra, Spectrum, binary_formats, is_gap, table, text_formats
 from ecflow.readers.tables import read_classes
-from ecflow.storage.locations import PathOrUrl, StorageOptions
+from ecflow.storage.locations import PathOrUrl, StorageOptions, is_path
 
 MAX_MERGED_VALUES = 50_000_000
 
@@ -195,7 +194,7 @@ def _lists_files(file: File, names: list[str]) -> bool:
 def _materials(
     library: FileSpectra, names: list[str], file: File, groups: Groups | None, storage_options: StorageOptions
 ) -> list[str]:
-    if isinstance(groups, str | os.PathLike) and (path := table_path(groups)):
+    if is_path(groups) and (path := table_path(groups)):
         groups = read_classes(path, storage_options)
     elif groups is None and header_of(file) and (beside := file.parent.child(f"{file.stem}.csv")).is_file:
         # EnMAP-Box keeps a library's classes there. Any other table of that name is not meant for this.

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from ecflow.errors import EcflowError, noted_warnings, warn
-from ecflow.model.detections import Detections
+from ecflow.model.detections import checked_detections
 from ecflow.model.mismatch import mismatch_of
 from ecflow.model.objects import Objects, is_listed, is_rejected
 from ecflow.model.result import Names, Result
@@ -25,11 +25,10 @@ from ecflow.stages.computed import held_if_small, with_computed
 from ecflow.stages.find.api import ObjectSearch
 from ecflow.stages.find.options import DEFAULT_PFA, FindOptions
 from ecflow.stages.identify.options import Groups, IdentifyOptions
-from ecflow.stages.inputs import is_path
 from ecflow.stages.pictures import Composite
 from ecflow.stages.scene_link import GivenScene, check_content, scene_of
 from ecflow.stages.search import objects_in
-from ecflow.storage.locations import Location, PathOrUrl, StorageOptions
+from ecflow.storage.locations import Location, PathOrUrl, StorageOptions, is_path
 
 
 @IdentifyOptions.document
@@ -184,7 +183,7 @@ def _result_page(
 
     result = Result.of(scores)
     result.check_statistics()
-    given = None if table is None else Detections.of(table, result)
+    given = None if table is None else checked_detections(table, result)
     # Names that the result lacks, and a given scene that does not fit, are errors that come before the work.
     ObjectSearch.of(result, finding)
     pixels = None if scene is None else scene_of(result, scene, storage_options)
@@ -200,16 +199,16 @@ def _result_page(
     if not objects:
         return detections_page(maps, completed)
     page = page_of(objects, whole, None if whole else completed, maps.layers())
-    found = Objects.of(within_limits(numbered(with_ids(maps.objects.table))), result.dataset)
+    found = Objects.of(within_limits(numbered(with_ids(maps.objects))), result.dataset)
     page.add_objects(completed(found) if completed else found, 0)
-    page.totals["Detections"] = len(maps.objects.table)
+    page.totals["Detections"] = len(maps.objects)
     page.say("note", _calibration(maps.objects))
     return page
 
 
 def detections_page(maps: ShownScores, completed: Callable[[Objects], Objects] | None) -> Page:
     grid = maps.result.dataset
-    found = Objects.of(with_ids(maps.objects.table), grid)
+    found = Objects.of(with_ids(maps.objects), grid)
     found = replace(found, facts=replace(found.facts, mismatch=mismatch_of(grid)))
     page = page_of(found, None, completed, maps.layers())
     page.say("note", _calibration(maps.objects))
@@ -251,8 +250,8 @@ def _identified(
         return None
 
 
-def _calibration(found: Detections) -> list[str]:
-    maps = [one for one in found.calibration if one["pfa"]]
+def _calibration(found: pd.DataFrame) -> list[str]:
+    maps = [one for one in found.attrs.get("calibration") or [] if one["pfa"]]
     if not maps:
         return []
     expected = sum(one["expected_false_alarms"] or 0 for one in maps)

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from ecflow.errors import EcflowError
 from ecflow.graph.tasks import compute, runs_detection
 from ecflow.model.classes import colours_of
-from ecflow.model.detections import COLUMNS, Detections
+from ecflow.model.detections import COLUMNS, checked_detections
 from ecflow.model.objects import Evidence, Objects, is_listed
 from ecflow.model.result import Result, select
 from ecflow.model.scene import Scene
@@ -46,7 +46,7 @@ def some_maps(data: Data, detector: str | None, target: str | None) -> Result:
     return with_computed(chosen, STATISTICS)[0]
 
 
-def scores_of(result: Result, pfa: float, objects: Detections | None = None) -> ShownScores:
+def scores_of(result: Result, pfa: float, objects: pd.DataFrame | None = None) -> ShownScores:
     return ShownScores.of(result, ObjectSearch(result, FindOptions(pfa=pfa)), objects)
 
 
@@ -63,8 +63,27 @@ def pixels_of(data: Data, scene: GivenScene) -> Scene:
 
 
 def plot_rgb(
-    data: Data, rgb: Rgb, detections: pd.DataFrame | None, scene: GivenScene, ax: Axes | None
+    data: Data,
+    *,
+    rgb: Rgb = None,
+    detections: pd.DataFrame | None = None,
+    scene: GivenScene = None,
+    ax: Axes | None = None,
 ) -> Axes:
+    """Draw the scene in colour.
+
+    Args:
+        rgb: Three wavelengths in nm, or band numbers where there are none.
+        detections: A table from `identify`, whose objects are outlined, or from `find`, whose are marked.
+        scene: On a result: its scene or that scene's path, if the result cannot find it.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = ecflow.open_scene("scene.hdr").ecflow.plot_rgb()
+    """
     pixels = pixels_of(data, scene)
     composite = Composite.of(pixels, rgb=rgb)
     ax = ax or _new_axes()[0]
@@ -78,25 +97,41 @@ def plot_rgb(
 
 def plot_scores(
     data: Data,
-    detector: str | None,
-    target: str | None,
-    pfa: float,
-    detections: pd.DataFrame | None,
-    ax: Axes | None,
+    *,
+    detector: str | None = None,
+    target: str | None = None,
+    pfa: float = 1e-5,
+    detections: pd.DataFrame | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
+    """Draw one score map, with its detections.
+
+    Args:
+        detector: By default the result's first.
+        target: By default the result's first.
+        pfa: The false-alarm rate at which objects are marked.
+        detections: A table from `identify` or `find`, to draw in their place.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = ecflow.open_scores("scores.zarr").ecflow.plot_scores(detector="ace", pfa=1e-3)
+    """
     chosen, objects = one_map(data, detector, target), None
     if detections is not None and is_listed(detections):
-        objects = Detections(pd.DataFrame(columns=list(COLUMNS)))
+        objects = pd.DataFrame(columns=list(COLUMNS))
     elif detections is not None:
-        table = Detections.of(detections, Result.of(data)).table
-        objects = Detections(table[table["target"] == chosen.targets[0]])
+        table = checked_detections(detections, Result.of(data))
+        objects = table[table["target"] == chosen.targets[0]]
     scores = scores_of(chosen, pfa, objects)
     ax = ax or _new_axes(size=(7.5, 5.5))[0]
     plots.draw_scores(ax, scores.maps[0], chosen.shape)
     if detections is not None and is_listed(detections):
         _draw_objects(ax, chosen.dataset, detections)
     else:
-        plots.draw_marks(ax, scores.objects.table)
+        plots.draw_marks(ax, scores.objects)
     return ax
 
 
@@ -104,11 +139,28 @@ def plot_spectrum(
     data: Data,
     row: int,
     col: int,
-    detector: str | None,
-    target: str | None,
-    scene: GivenScene,
-    axes: Sequence[Axes] | None,
+    *,
+    detector: str | None = None,
+    target: str | None = None,
+    scene: GivenScene = None,
+    axes: Sequence[Axes] | None = None,
 ) -> Sequence[Axes]:
+    """Draw a pixel beside its surroundings and, on a result, the target and the fitted mixture.
+
+    Args:
+        row: The pixel's row, from 0.
+        col: Its column, from 0.
+        detector: The one whose fit is drawn; by default the result's first.
+        target: By default the one that the pixel is most like.
+        scene: On a result: its scene or that scene's path, if the result cannot find it.
+        axes: Two axes to draw on; by default a new figure.
+
+    Returns:
+        The two axes.
+
+    Example:
+        >>> axes = ecflow.open_scores("scores.zarr").ecflow.plot_spectrum(7, 11, scene="scene.hdr")
+    """
     pixels = pixels_of(data, scene)
     result = some_maps(data, detector, target) if is_result(data) else None
     seen, name, fit = evidence_at(pixels, result, row, col, is_quick=False)
@@ -143,7 +195,28 @@ def plot_evidence(table: pd.DataFrame, name: str, axes: Sequence[Axes] | None) -
     return axes
 
 
-def plot_tail(data: Data, detector: str | None, target: str | None, pfa: float, ax: Axes | None) -> Axes:
+def plot_tail(
+    data: Data,
+    *,
+    detector: str | None = None,
+    target: str | None = None,
+    pfa: float = 1e-5,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a score map's tail and its fit, beside those of Gaussian and t backgrounds.
+
+    Args:
+        detector: By default the result's first.
+        target: By default the result's first.
+        pfa: The false-alarm rate whose threshold is marked.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = ecflow.open_scores("scores.zarr").ecflow.plot_tail(pfa=1e-3)
+    """
     scores = scores_of(one_map(data, detector, target), pfa)
     (one,) = scores.maps
     if one.thresholded.tail is None:
@@ -154,7 +227,20 @@ def plot_tail(data: Data, detector: str | None, target: str | None, pfa: float, 
     return ax
 
 
-def plot_roc(evaluation: Data, target: str | None, ax: Axes | None) -> Axes:
+def plot_roc(evaluation: Data, *, target: str | None = None, ax: Axes | None = None) -> Axes:
+    """Draw the curves from `evaluate`.
+
+    Args:
+        target: By default the first.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> scene, target = ecflow.open_scene("scene.hdr"), ecflow.open_targets("target.csv")
+        >>> ax = scene.ecflow.evaluate(target, alpha=0.3, pfa=0.01, sweep=False).ecflow.plot_roc()
+    """
     curves = evaluation.get("pd") if isinstance(evaluation, xr.Dataset) else evaluation
     if curves is None or "pfa" not in curves.dims:
         raise EcflowError(

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from ecflow.graph.fold import MapChunk, MapIndex, fold_maps
 from ecflow.graph.tasks import Lazy
-from ecflow.model.detections import Detections
 from ecflow.model.mismatch import MISMATCH
 from ecflow.model.result import Result
 from ecflow.stages.computed import with_computed
@@ -36,11 +36,11 @@ class ShownMap:
 @dataclass(frozen=True)
 class ShownScores:
     result: Result  # with its statistics computed
-    objects: Detections
+    objects: pd.DataFrame
     maps: list[ShownMap]
 
     @classmethod
-    def of(cls, result: Result, search: ObjectSearch, objects: Detections | None = None) -> "ShownScores":
+    def of(cls, result: Result, search: ObjectSearch, objects: pd.DataFrame | None = None) -> "ShownScores":
         """`search` is over some of the result's maps. It is not run where the objects are given."""
         if objects is None and len(result.targets) > MOST_MAPS:
             # Which targets to show is not known until all have been searched.
@@ -51,14 +51,14 @@ class ShownScores:
         result, first_read, thresholded, pooled = with_computed(
             result,
             STATISTICS,
-            None if objects else search.first_read(),
+            search.first_read() if objects is None else None,
             search.over(shown).first_read(keep_scores=True),
             pooled_scores(shown),
         )
         maps = [
             ShownMap(shown.detectors[d], shown.targets[t], pooled[d, t], thresholded[d, t]) for d, t in pooled
         ]
-        return cls(result, objects or search.objects(first_read), maps)
+        return cls(result, search.objects(first_read) if objects is None else objects, maps)
 
     def layers(self) -> dict[str, np.ndarray]:
         from matplotlib import colormaps
@@ -70,9 +70,9 @@ class ShownScores:
         }
 
 
-def _by_interest(column: str, objects: Detections | None, known: list[str]) -> list[str]:
+def _by_interest(column: str, objects: pd.DataFrame | None, known: list[str]) -> list[str]:
     """The detectors or targets of the best objects come first."""
-    return list(dict.fromkeys([*(objects.table[column].unique() if objects else ()), *known]))
+    return list(dict.fromkeys([*(() if objects is None else objects[column].unique()), *known]))
 
 
 def pooled_scores(result: Result) -> Lazy[dict[MapIndex, np.ndarray]]:

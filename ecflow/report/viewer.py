@@ -72,8 +72,8 @@ def pixel_viewer(
         page.lists.clear()
     composite = Composite.of(pixels, result.untransformed.bands_used if result else None, rgb)
     viewer = Viewer(page, partial(_probe, pixels, result, composite))
-    if scores and len(scores.objects.table):
-        viewer.pixel = tuple(scores.objects.table[["row", "col"]].to_numpy()[0].tolist())
+    if scores and len(scores.objects):
+        viewer.pixel = tuple(scores.objects[["row", "col"]].to_numpy()[0].tolist())
     return viewer
 
 

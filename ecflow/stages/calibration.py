@@ -21,8 +21,7 @@ from ecflow.model.targets.matching import on_bands
 from ecflow.model.targets.scale import check_quantities, levels_of, scale_of, sources_of
 from ecflow.readers import as_scene, open_layer, open_targets
 from ecflow.readers.layer import region_mean
-from ecflow.stages.inputs import is_path
-from ecflow.storage.locations import PathOrUrl
+from ecflow.storage.locations import PathOrUrl, is_path
 from ecflow.transforms.chain import ATMOSPHERE, EMPIRICAL_LINE
 
 # The coordinates of each method's gain and offset.

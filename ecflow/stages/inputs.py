@@ -1,7 +1,6 @@
 """Opening the files that options name. Python, the command line and workflows all do it here."""
 
-import os
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import pandas as pd
 import xarray as xr
@@ -11,16 +10,9 @@ from ecflow.model.options import Options
 from ecflow.model.scene import Scene
 from ecflow.readers import open_layer, open_statistics, open_targets
 from ecflow.readers.tables import read_classes
-from ecflow.storage.locations import PathOrUrl, StorageOptions
-
-if TYPE_CHECKING:
-    from typing_extensions import TypeIs
+from ecflow.storage.locations import StorageOptions
 
 _Options = TypeVar("_Options", bound=Options)
-
-
-def is_path(value: object) -> "TypeIs[PathOrUrl]":
-    return isinstance(value, str | os.PathLike)
 
 
 def open_input(

@@ -1,6 +1,5 @@
 """Which scene is which: its identity, the scene behind a result, and the spectra around some of its pixels."""
 
-import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -19,7 +18,7 @@ from ecflow.model.result import Result
 from ecflow.model.scene import Scene, SceneLike
 from ecflow.readers.mosaic import TILES, open_mosaic, reopened
 from ecflow.stages.calibration import as_scored
-from ecflow.storage.locations import PathOrUrl, StorageOptions
+from ecflow.storage.locations import PathOrUrl, StorageOptions, is_path
 
 GivenScene = SceneLike | PathOrUrl | None
 
@@ -45,7 +44,7 @@ class Surroundings:
 def scene_of(result: Result, scene: GivenScene = None, storage_options: StorageOptions = None) -> Scene:
     """The given scene or path, or else the file that the result names. One that may differ is refused."""
     source = result.source
-    if isinstance(scene, str | os.PathLike):
+    if is_path(scene):
         options = source.options if source else {}
         if TILES in options:
             scene = open_mosaic(scene, storage_options=storage_options, **options[TILES][0][1])

@@ -36,12 +36,12 @@ from ecflow.stages.identify.api import check_identifiable, objects_of
 from ecflow.stages.identify.material_maps import material_maps
 from ecflow.stages.identify.options import IdentifyOptions
 from ecflow.stages.identify.scenes import Identification
-from ecflow.stages.inputs import is_path, with_files_open
+from ecflow.stages.inputs import with_files_open
 from ecflow.stages.plumes.api import check_has_plumes, plumes_in, plumes_of
 from ecflow.stages.plumes.options import PlumeOptions
 from ecflow.stages.scene_link import GivenScene, identity_of
 from ecflow.stages.stacks import Stack, each_warning_once
-from ecflow.storage.locations import PathOrUrl, StorageOptions
+from ecflow.storage.locations import PathOrUrl, StorageOptions, is_path
 from ecflow.transforms.chain import calibration_in, choose_transforms
 
 if TYPE_CHECKING:

@@ -1,19 +1,22 @@
 """Writing a Dataset to a store: filled by the workers, sealed last, and resumable by chunk."""
 
+import contextlib
 import json
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+import zarr
 from dask.tokenize import tokenize
 
 from ecflow.errors import AccessRefused, ChangedInput, EcflowError
 from ecflow.graph.schedulers import computed
+from ecflow.graph.tasks import regions
 from ecflow.graph.windows import sources_behind
 from ecflow.model.geo import virtual_raster, with_grid_attributes
+from ecflow.storage.checked import CheckedStore, DamagedStore
 from ecflow.storage.checksums import Checksums, checksum, encode_checksums, intact, is_chunk, read_lists
 from ecflow.storage.chunks import ChunkShapes, ChunkWriter, outline
-from ecflow.storage.comparing import agrees
 from ecflow.storage.fences import RUN, Fence, fenced
 from ecflow.storage.locations import DRAFT, REPLACE_HINT
 from ecflow.storage.store import (
@@ -23,6 +26,7 @@ from ecflow.storage.store import (
     FINGERPRINT,
     KIND,
     KINDS,
+    MAIN_ARRAYS,
     RECEIPTS,
     RELEASE,
     REPLACES,
@@ -33,14 +37,16 @@ from ecflow.storage.store import (
     Store,
     checksums_key,
 )
-from ecflow.version import __version__, check_format
+from ecflow.version import FORMATS, __version__, check_format
 
 Attributes = dict[str, object]
 # In bytes. A larger array in memory is split, since a stored chunk is read whole.
 LARGEST_UNCHUNKED = 2**25
+# Of the largest value in a chunk. Releases round differently, and other input differs by far more.
+_TOLERANCE = 1e-3
 
 
-def storable(dataset: xr.Dataset, kind: str, version: int) -> xr.Dataset:
+def storable(dataset: xr.Dataset, kind: str) -> xr.Dataset:
     """A copy with the attributes of its kind, and regular chunks, so that one task owns each stored chunk."""
     dataset = with_grid_attributes(dataset.drop_encoding())
     for variable in dataset.variables.values():
@@ -53,7 +59,7 @@ def storable(dataset: xr.Dataset, kind: str, version: int) -> xr.Dataset:
         else:
             variable.data = variable.data.rechunk(tuple(map(max, variable.chunks)), method="tasks")
     attrs = {key: value for key, value in dataset.attrs.items() if key not in STATE}
-    dataset.attrs = attrs | {KIND: kind, VERSION: version, RELEASE: __version__}
+    dataset.attrs = attrs | {KIND: kind, VERSION: FORMATS[kind], RELEASE: __version__}
     return dataset
 
 
@@ -104,7 +110,7 @@ def write_dataset(
                 fence.remove([REPLACES])
             present = job.reopen(work, fence) if resume and job.is_of(left) else job.begin(work, fence, left)
             job.finish(work, fence, present)
-            if migrates and not agrees(store, found, work):
+            if migrates and not _agrees(store, found, work):
                 work.discard(fence)
                 raise _other_input(store)
         except EcflowError as error:
@@ -238,3 +244,30 @@ def _other_input(store: Store) -> EcflowError:
     return EcflowError(
         f"{store} was made from other input or settings, so it cannot be resumed: {REPLACE_HINT}"
     )
+
+
+def _agrees(old: Store, attrs: dict[str, object], new: Store) -> bool:
+    """Whether all that can still be read of the old store's main array is in the new one too."""
+    name = MAIN_ARRAYS[str(attrs[KIND])]
+    keys = old.folder.keys()
+    try:
+        before = zarr.open_array(CheckedStore(old, attrs), path=name, mode="r")
+    except (FileNotFoundError, ValueError):
+        return not attrs.get(COMPLETE)
+    after = zarr.open_array(new.zarr_store(), path=name, mode="r")
+    if before.shape != after.shape:
+        return False
+    grid = da.empty(before.shape, chunks=before.chunks)
+    for index, region in zip(np.ndindex(grid.numblocks), regions(grid.chunks), strict=True):
+        if f"{name}/{before.metadata.encode_chunk_key(index)}" in keys:
+            with contextlib.suppress(DamagedStore):
+                if not _close(np.asarray(before[region]), np.asarray(after[region])):
+                    return False
+    return True
+
+
+def _close(before: np.ndarray, after: np.ndarray) -> bool:
+    """Map by map, since one detector's scores may dwarf another's."""
+    axes = tuple(range(before.ndim))[-2:]
+    largest = np.abs(before).max(axis=axes, keepdims=True, initial=0, where=np.isfinite(before))
+    return bool(np.isclose(after, before, rtol=0, atol=_TOLERANCE * largest, equal_nan=True).all())

@@ -16,6 +16,7 @@ from ecflow.storage.temporary_keys import with_temporary_keys
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
+    from typing_extensions import TypeIs
 
 PathOrUrl = str | os.PathLike[str]
 StorageOptions = Mapping[str, object] | None
@@ -31,6 +32,10 @@ _USER_INFO = re.compile(r"(?<=://)[^/?\s]*@")
 _BUCKET_NAME = re.compile(r"(s3a?|gcs|gs|memory|file)://[^=:]*")
 # A URL's path may hold spaces. What ends a sentence or a quotation is left to the message.
 _QUOTED_QUERY = re.compile(r"(://[^?\n]{0,2000})\?\S*[^\s'\".,:;)]")
+
+
+def is_path(value: object) -> "TypeIs[PathOrUrl]":
+    return isinstance(value, str | os.PathLike)
 
 
 def is_url(location: PathOrUrl) -> bool:

@@ -12,7 +12,7 @@ import shapely
 from ecflow.errors import EcflowError
 from ecflow.model.objects import GEOMETRY, LON_LAT, Evidence, Facts, Objects
 from ecflow.storage.locations import Location
-from ecflow.version import OBJECTS_FORMAT, check_format
+from ecflow.version import FORMATS, check_format
 
 _EVIDENCE = {f"evidence_{field.name}": field.name for field in fields(Evidence)}
 
@@ -24,7 +24,7 @@ def write_objects(objects: Objects, file: Location) -> None:
         table = table.append_column(column, [[getattr(own, name) for own in evidence]])
     about = {
         "ecflow_format": "objects",
-        "ecflow_format_version": OBJECTS_FORMAT,
+        "ecflow_format_version": FORMATS["objects"],
         "in_degrees": objects.rows.crs is not None,
         "facts": asdict(objects.facts),
     }

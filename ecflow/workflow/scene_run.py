@@ -31,7 +31,7 @@ from ecflow.storage.checked import DamagedStore
 from ecflow.storage.fences import Superseded
 from ecflow.storage.locations import redact
 from ecflow.storage.objects import write_objects
-from ecflow.storage.store import COMPLETE, KIND, MAIN_ARRAYS, Store
+from ecflow.storage.store import COMPLETE, KIND, Store
 from ecflow.version import __version__
 from ecflow.workflow.faults import is_unreachable
 from ecflow.workflow.results.output import CATALOG, DETECTIONS, ITEMS, MATERIALS, OBJECTS, SCENES, Output
@@ -43,10 +43,9 @@ from ecflow.workflow.sources.entries import SceneEntry
 from ecflow.workflow.sources.mosaics import mosaic_key
 from ecflow.writers.geotiff import map_grid_of, write_maps
 from ecflow.writers.material_maps import material_file
-from ecflow.writers.score_store import write
+from ecflow.writers.stores import RESULT_KINDS, result_kind, write
 
 MOST_OBJECTS = 10_000  # of one scene
-_STORED = ("scores", "background", "materials")
 
 
 @dataclass
@@ -203,9 +202,8 @@ class SceneRun:
             kind = self.store.attrs().get(KIND)
             # A store that is ours by its record may have lost even its attributes. Scores and a background take
             # each other's place when `keep` changes.
-            if (self._was_ours and kind is None) or (
-                kind in _STORED and MAIN_ARRAYS[kind] != _main_array(result)
-            ):
+            is_of_other_kind = kind in RESULT_KINDS and kind != result_kind(result)
+            if (self._was_ours and kind is None) or is_of_other_kind:
                 self.store.remove()
             write(
                 result, folder.location, resume=True, overwrite=True, storage_options=folder.storage_options
@@ -343,10 +341,6 @@ class SceneRun:
             self.check(now=True)
             self._withdraw()
             raise Retry(str(error)) from error
-
-
-def _main_array(result: xr.Dataset) -> str:
-    return next(MAIN_ARRAYS[kind] for kind in _STORED if MAIN_ARRAYS[kind] in result.data_vars)
 
 
 def _with_stored_maps(run: FittedRun, stored: xr.Dataset) -> xr.Dataset | None:

@@ -1,5 +1,6 @@
 """Targets on a scene's own bands, and their kinds."""
 
+# ruff: noqa: F401
 from collections.abc import Mapping
 
 from ecflow.model.targets.base import Targets, unique_names
@@ -7,19 +8,6 @@ from ecflow.model.targets.gases import Gases
 from ecflow.model.targets.library import Library
 from ecflow.model.targets.matching import Spectra
 from ecflow.model.targets.solids import NO_TARGET, Anomalies, PartialSolids, Solids
-
-__all__ = [
-    "NO_TARGET",
-    "Anomalies",
-    "Gases",
-    "Library",
-    "PartialSolids",
-    "Solids",
-    "Spectra",
-    "Targets",
-    "recorded_kind",
-    "unique_names",
-]
 
 
 def recorded_kind(settings: Mapping[str, object]) -> type[Targets]:

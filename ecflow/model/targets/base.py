@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import xarray as xr
 
-from ecflow.errors import EcflowError
+from ecflow.errors import EcflowError, first_few
 from ecflow.model.bands import Bands
 
 
@@ -22,9 +22,8 @@ class Targets(ABC):
 
     record: ClassVar[Mapping[str, bool]]  # what marks the kind in a result's settings
     default_detectors: ClassVar[tuple[str, ...]]
-    search_defaults: ClassVar[
-        Mapping[str, object]
-    ] = {}  # the options of `detect` with which `search` differs
+    # The options of `detect` with which `search` differs.
+    search_defaults: ClassVar[Mapping[str, object]] = {}
     hides_background: ClassVar[bool]  # in the share of a pixel that it fills
     follows_mean: ClassVar[bool] = False  # `target` is proportional to the mean, and not constant
     units: ClassVar[str] = ""  # of α, for people
@@ -131,6 +130,4 @@ def unique_names(names: Sequence[str]) -> list[str]:
 def some(names: Sequence[str], chosen: np.ndarray | np.bool_ | None = None) -> str:
     """The names, or those where `chosen` is true, as the subject of a message."""
     picked = list(names) if chosen is None else [names[index] for index in np.flatnonzero(chosen).tolist()]
-    listed = ", ".join(repr(str(name)) for name in picked[:3])
-    more = f" and {len(picked) - 3} more" if len(picked) > 3 else ""
-    return f"target {listed}" if len(picked) == 1 else f"targets {listed}{more}"
+    return f"target{'s' * (len(picked) != 1)} {first_few([repr(str(name)) for name in picked], 3)}"

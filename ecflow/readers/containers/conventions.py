@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ecflow.errors import EcflowError, suggest
+from ecflow.errors import EcflowError, first_few, suggest
 from ecflow.model import geo
 from ecflow.model.decoding.axes import axis_of
 from ecflow.model.decoding.values import Packing, Span, no_data_of, outside_valid_range
@@ -164,7 +164,7 @@ class Container:
 
 def listing(variables: Iterable[Variable]) -> str:
     entries = [f"{v.name} ({' × '.join(map(str, v.shown_shape))})" for v in variables if v.shape]
-    return ", ".join(entries[:20]) + (f" and {len(entries) - 20} more" if entries[20:] else "") or "no arrays"
+    return first_few(entries, 20) or "no arrays"
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from dask.tokenize import tokenize
 from ecflow.backgrounds.base import RunShape
 from ecflow.backgrounds.block import Block, Quality, packed_type
 from ecflow.backgrounds.screen import Screen
-from ecflow.graph.rows import rows_of
+from ecflow.graph.sampling import rows_of
 from ecflow.graph.tasks import Call, Graph, Ref, Region, call
 from ecflow.graph.windows import Windows
 from ecflow.model.atmosphere import in_water_vapour

@@ -26,7 +26,7 @@ from ecflow.stages.detect.second_pass import Scoring, score_tile
 from ecflow.stages.detect.statistics import moment_variables, nu_variable
 from ecflow.stages.detect.transforming import transform_variables
 from ecflow.storage.locations import redact
-from ecflow.version import SCORES_FORMAT, __version__
+from ecflow.version import FORMATS, __version__
 
 Implant = tuple[float, float]  # α and β
 
@@ -143,7 +143,7 @@ def result_attrs(plan: Plan) -> Mapping[str, object]:
         attrs["source_altered"] = int(source_of(scene.cube) is None)
     return attrs | {
         "ecflow_format": "scores",
-        "ecflow_format_version": SCORES_FORMAT,
+        "ecflow_format_version": FORMATS["scores"],
         "ecflow_version": __version__,
         "settings": json.dumps(plan.record),
         "versions": json.dumps(_VERSIONS),

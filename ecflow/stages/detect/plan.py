@@ -16,7 +16,7 @@ from ecflow.detectors.base import Detector
 from ecflow.detectors.choice import check_confusers, check_request, choose_detectors, match_request, needs_of
 from ecflow.detectors.stored import detector_record
 from ecflow.errors import EcflowError, warn
-from ecflow.graph.rows import sampled_rows
+from ecflow.graph.sampling import sampled_rows
 from ecflow.graph.tiling import Tiling, choose_tiling
 from ecflow.model.cube import MAX_SIDE
 from ecflow.model.geo import affine_of

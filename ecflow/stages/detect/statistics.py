@@ -22,7 +22,7 @@ from ecflow.stages.detect.blocks import Blocks, Inputs
 from ecflow.stages.detect.first_pass import scan_scene, screened_blocks
 from ecflow.transforms.base import Transform
 from ecflow.transforms.chain import Chain
-from ecflow.version import BACKGROUND_FORMAT, __version__, check_format
+from ecflow.version import FORMATS, __version__, check_format
 
 _SAMPLE = ("sample", "sample_row", "sample_col")
 
@@ -83,7 +83,7 @@ def build_statistics(
     }
     attrs = {
         "ecflow_format": "background",
-        "ecflow_format_version": BACKGROUND_FORMAT,
+        "ecflow_format_version": FORMATS["background"],
         "ecflow_version": __version__,
         **({"quantity": bands.quantity} if bands.quantity else {}),
     }

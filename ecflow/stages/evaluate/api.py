@@ -1,7 +1,6 @@
 """`evaluate`: what the detectors can find in this scene."""
 
 import json
-import os
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -29,7 +28,7 @@ from ecflow.stages.evaluate.curves import (
     warn_of_unscored,
 )
 from ecflow.stages.evaluate.options import EvaluateOptions
-from ecflow.storage.locations import PathOrUrl
+from ecflow.storage.locations import PathOrUrl, is_path
 
 # Each target is implanted in turn, so the work grows with the square of their number.
 MAX_IMPLANTED_TARGETS = 32
@@ -77,7 +76,7 @@ def evaluate(
     untouched = scores[UNTOUCHED] if implants else scores
     known = None
     if truth is not None:
-        layer = open_layer(truth, result) if isinstance(truth, str | os.PathLike) else truth
+        layer = open_layer(truth, result) if is_path(truth) else truth
         known = Truth.of(as_layer(layer, "truth", (result.sizes["y"], result.sizes["x"]), result), asked.halo)
     histograms, comparisons = compute(
         count_scores(scores, known.near if known else None) if implants else None,

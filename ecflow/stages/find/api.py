@@ -15,12 +15,11 @@ from ecflow.detectors.stored import tail_prior_of
 from ecflow.errors import EcflowError, warn
 from ecflow.graph.fold import MapChunk, MapIndex, fold_maps
 from ecflow.graph.tasks import Lazy
-from ecflow.model.detections import Detections, MapCalibration
+from ecflow.model.detections import MapCalibration, detections_table
 from ecflow.model.geo import crs_of, is_georeferenced, locate
-from ecflow.model.mismatch import mismatch_inputs, repeat_warning
+from ecflow.model.mismatch import MISMATCH, mismatch_of
 from ecflow.model.result import Names, Result
 from ecflow.model.tail_prior import TailPrior
-from ecflow.stages.computed import with_computed
 from ecflow.stages.find.components import Components
 from ecflow.stages.find.histogram import EXACT_RANKS, ScoreDistribution
 from ecflow.stages.find.options import DEFAULT_PFA, FindOptions
@@ -62,7 +61,12 @@ def find(
         [7, 11]
     """
     options = FindOptions.of(locals(), "result")
-    return ObjectSearch.of(Result.of(result), options).run().table
+    search = ObjectSearch.of(Result.of(result), options)
+    table = search.objects(search.first_read().compute())
+    if mismatch := mismatch_of(search.result.dataset):
+        table.attrs[MISMATCH] = mismatch
+        warn(mismatch["message"])
+    return table
 
 
 @dataclass(frozen=True)
@@ -114,9 +118,8 @@ class ObjectSearch:
     @classmethod
     def of(cls, result: Result, options: FindOptions) -> "ObjectSearch":
         """Of the maps that the options name."""
-        return cls(
-            result.select(options.detector, "all" if options.target is None else options.target), options
-        )
+        target = "all" if options.target is None else options.target
+        return cls(result.select(options.detector, target), options)
 
     @property
     def maps(self) -> int:
@@ -129,20 +132,13 @@ class ObjectSearch:
             return search
         return ObjectSearch(other, self.options.replace(false_alarms=total * search.maps / self.maps))
 
-    def run(self) -> Detections:
-        result, maps = with_computed(self.result, mismatch_inputs(self.result.dataset), self.first_read())
-        objects = self.objects(maps)
-        repeat_warning(result, objects.table)
-        return objects
-
     def first_read(self, keep_scores: bool = False) -> Lazy[Maps]:
         """Lazy, so that a caller can compute other things from the same read of the result."""
-        (height, width), options, nu = self.result.shape, self.options, self.result.dataset.get("nu")
-        expected = (
-            0
-            if options.threshold is not None
-            else int(2 * options.pfa_of_map(height * width, self.maps) * height * width)
-        )
+        options = self.options
+        nu = self.result.dataset.get("nu")
+        height, width = self.result.shape
+        pfa = options.pfa_of_map(height * width, self.maps) if options.threshold is None else 0
+        expected = int(2 * pfa * height * width)
         keep = EXACT_RANKS + min(expected, MOST_KEPT_PIXELS)
         # ν may be lazy, so the tasks adapt these to it.
         priors = [tail_prior_of(name, self.result.settings, np.nan) for name in self.result.detectors]
@@ -162,7 +158,7 @@ class ObjectSearch:
             [np.nan if nu is None or nu.ndim else nu.data],
         )
 
-    def objects(self, maps: Maps) -> Detections:
+    def objects(self, maps: Maps) -> pd.DataFrame:
         """From the computed first read."""
         crowded = {index: one.threshold for index, one in maps.items() if one.components is None}
         if crowded:
@@ -196,7 +192,7 @@ def _label(thresholds: dict[MapIndex, float], width: int, chunk: MapChunk) -> Co
     return Components.of_chunk(chunk, thresholds.get(chunk.index, np.nan), width)
 
 
-def object_table(result: Result, options: FindOptions, maps: dict[MapIndex, ThresholdedMap]) -> Detections:
+def object_table(result: Result, options: FindOptions, maps: dict[MapIndex, ThresholdedMap]) -> pd.DataFrame:
     detectors, targets, dataset = result.detectors, result.targets, result.dataset
     parts = [_columns(index, one, list(result.layers), options.min_pixels) for index, one in maps.items()]
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -212,7 +208,7 @@ def object_table(result: Result, options: FindOptions, maps: dict[MapIndex, Thre
         columns["member"] = np.array(
             [members[d][m] if m >= 0 and d in members else "" for d, m in fired], object
         )
-    return Detections.from_columns(
+    return detections_table(
         columns,
         crs=crs_of(dataset),
         georeferenced=is_georeferenced(dataset),

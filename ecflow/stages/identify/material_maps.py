@@ -27,7 +27,7 @@ from ecflow.stages.identify.contest import MOST_MATERIALS, stated
 from ecflow.stages.identify.finder import Ground, check_has_absorptions
 from ecflow.stages.identify.options import IdentifyOptions
 from ecflow.storage.store import KIND, VERSION
-from ecflow.version import MATERIALS_FORMAT
+from ecflow.version import FORMATS
 
 NOTHING = -1
 _DIMS = ("rank", "y", "x")
@@ -67,7 +67,9 @@ def material_maps(plan: Plan, options: IdentifyOptions) -> xr.Dataset:
             _DIMS, values, {"long_name": meaning} | ({"names": names} if name in _INDICES else {})
         )
     coords = {"rank": np.arange(MOST_MATERIALS), **grid_coordinates(pixels.scene)}
-    return xr.Dataset(variables, coords, {**result_attrs(plan), KIND: "materials", VERSION: MATERIALS_FORMAT})
+    return xr.Dataset(
+        variables, coords, {**result_attrs(plan), KIND: "materials", VERSION: FORMATS["materials"]}
+    )
 
 
 def first_look(graph: Graph, blocks: Blocks, plan: Plan) -> Ref:

@@ -13,7 +13,7 @@ from ecflow.errors import NoBackground, collected_warnings
 from ecflow.graph.schedulers import current_scheduler
 from ecflow.graph.tasks import Graph
 from ecflow.model.groups import materials_of
-from ecflow.model.mismatch import mismatch_inputs, mismatch_of
+from ecflow.model.mismatch import mismatch_of
 from ecflow.model.objects import Facts, Objects
 from ecflow.model.result import Result
 from ecflow.model.scene import Scene
@@ -51,7 +51,7 @@ class Identification:
         """Without the run, the scene is read to draw its sample again."""
         settings, measured = result.settings, result.untransformed.dataset
         spectra = measured["target_spectrum"].transpose("target", ...).data
-        result, spectra = with_computed(result, [*STATISTICS, *mismatch_inputs(result.dataset)], spectra)
+        result, spectra = with_computed(result, STATISTICS, spectra)
         stored, loading = result.dataset, float(settings.get("loading") or 0)
         used, count = np.asarray(result.untransformed.bands_used, bool), int(stored["count"])
         own = None

@@ -3,9 +3,11 @@
 import contextlib
 import glob
 import os
+import pickle
 import re
+import sqlite3
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from fnmatch import fnmatchcase
 
 from ecflow.errors import EcflowError, warn
@@ -18,7 +20,6 @@ from ecflow.workflow.config.loading import resolve
 from ecflow.workflow.config.sections import ScenesSection
 from ecflow.workflow.sources import stac
 from ecflow.workflow.sources.entries import SceneEntry
-from ecflow.workflow.sources.versions import newest_versions
 
 MAX_LIST_BYTES = 256 * 2**20
 _FILTERS = ("bbox", "dates", "max_cloud_cover", "asset", "collections", "protocol")
@@ -29,6 +30,12 @@ _UNKNOWN = {
 }
 _DESCRIPTIONS = (".hdr", ".xml")
 _MAGIC = re.compile(r"[*?\[]")
+_PRODUCTS = (
+    re.compile(r"(?P<product>EMIT_L\d[A-Z]?_[A-Z]+)_(?P<version>\d{3})_(?P<when>\d{8}T\d{6})(_\d+_\d+)?"),
+    re.compile(
+        r"(?P<product>ENMAP\d+-_+L\w\w)-(?P<when>DT\d+_\d{8}T\d{6}Z_\d+)_(?P<version>V\d+_\d{8}T\d{6}Z)"
+    ),
+)
 
 
 def list_scenes(
@@ -182,3 +189,27 @@ def _matches(pattern: str, access: Access) -> Iterator[str]:
     fs.invalidate_cache()
     server = pattern.removesuffix(path) if pattern.endswith(path) else pattern.partition("://")[0] + "://"
     yield from (server + key for key in found if not key.rpartition("/")[2].startswith("."))
+
+
+def newest_versions(scenes: Iterable[SceneEntry]) -> Iterator[SceneEntry]:
+    """Of an acquisition that is listed in several product versions, the newest.
+
+    A whole mission's items wait in a temporary database, since the versions may lie far apart.
+    """
+    with contextlib.closing(sqlite3.connect("")) as held:
+        held.execute("CREATE TABLE scenes (acquisition TEXT, version TEXT, entry BLOB)")
+        for scene in scenes:
+            found = next(filter(None, (product.fullmatch(scene.id) for product in _PRODUCTS)), None)
+            if found is None or scene.error:
+                yield scene
+            else:
+                row = f"{found['product']} {found['when']}", found["version"], pickle.dumps(scene)
+                held.execute("INSERT INTO scenes VALUES (?, ?, ?)", row)
+        older = 0
+        # SQLite takes a bare column from the row that has the maximum.
+        query = "SELECT entry, max(version), count(DISTINCT version) FROM scenes GROUP BY acquisition"
+        for entry, _, versions in held.execute(query):
+            older += versions - 1
+            yield pickle.loads(entry)
+    if older:
+        warn(f"scenes: {older:,} items are older versions of others, and were left out.")
