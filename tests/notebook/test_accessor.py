@@ -9,7 +9,6 @@ from matplotlib import pyplot
 
 import ecflow
 import ecflow.accessor
-from ecflow.backend import EcflowBackend
 from ecflow.model.result import Result
 from ecflow.report import score_maps
 from ecflow.stages import pictures
@@ -142,9 +141,11 @@ def test_xarray_opens_a_scene_lazily(tmp_path, write, no_compute):
     assert "fwhm" not in xr.open_dataset(path, engine="ecflow", drop_variables="fwhm")
 
 
-def test_xarray_takes_every_option_of_open_scene():
-    own = set(inspect.signature(EcflowBackend.open_dataset).parameters)
-    assert set(inspect.signature(ecflow.open_scene).parameters) - own == {"path", "chunks"}
+def test_xarray_takes_every_option_of_open_scene(monkeypatch):
+    names = inspect.signature(ecflow.open_scene).parameters.keys() - {"path", "chunks"}
+    options = {name: f"the {name}" for name in names}
+    monkeypatch.setattr("ecflow.readers.open_scene", lambda path, **given: xr.Dataset(attrs=given))
+    assert xr.open_dataset("scene.hdr", engine="ecflow", **options).attrs == options
 
 
 def test_importing_loads_nothing_heavy():

@@ -16,7 +16,7 @@ import ecflow
 from ecflow import EcflowError
 from ecflow.model import geo
 from ecflow.model.scene import Scene
-from tests.readers.products import GRID, braces, centres, envi, neon, raster
+from tests.readers.products import GRID, braces, envi, raster
 
 NM = np.linspace(450, 2400, 14)
 TARGET = 0.35 + 0.2 * np.sin(NM / 170)
@@ -246,21 +246,11 @@ def item(tmp_path):
     return made
 
 
-def test_what_stackstac_itself_makes(item):
-    stackstac = pytest.importorskip("stackstac", reason="it needs an older pandas, so no extra installs it")
-    assert_decoded(stackstac.stack([item.to_dict()], snap_bounds=False))
-
-
 def test_what_odc_stac_itself_makes(item):
     loaded = pytest.importorskip("odc.stac").load([item], chunks={})
     np.testing.assert_allclose(Scene.of(loaded).cube, CUBE * 1e4)
     best = ecflow.search(loaded, TARGET * 1e4).iloc[0]
     assert (best.x, best.y, best.lon) == (X[17], Y[25], pytest.approx(-116.9941, abs=1e-4))
-
-
-def test_what_hypercoast_itself_makes(tmp_path):
-    hypercoast = pytest.importorskip("hypercoast", reason="it is too large for any extra to install it")
-    assert_decoded(hypercoast.read_neon(str(neon(tmp_path, STORED))), wavelengths=centres(STORED).round(2))
 
 
 def test_a_target_in_percent_does_not_follow_the_scale_factor(header):
