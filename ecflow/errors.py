@@ -88,7 +88,8 @@ def warn(message: str) -> None:
             worker.log_event(TASK_WARNINGS, (str(worker.get_current_task()), message))
             return
     frame = _users_frame()
-    module, shown = frame.f_globals.get("__name__", ""), frame.f_globals.setdefault("__warningregistry__", {})
+    module = frame.f_globals.get("__name__", "")
+    shown = frame.f_globals.setdefault("__warningregistry__", {})
     warnings.warn_explicit(message, EcflowWarning, frame.f_code.co_filename, frame.f_lineno, module, shown)
 
 

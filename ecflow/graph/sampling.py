@@ -19,7 +19,9 @@ _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 def read_windows(cube: da.Array, windows: Sequence[Tile], bands: slice | None = None) -> list[np.ndarray]:
     """Each window, by default in all bands. Of a file's tile, only the box around the parts that are wanted is read."""
-    graph, source, edges = Graph(), source_of(cube), edges_of(cube.chunks)
+    graph = Graph()
+    source = source_of(cube)
+    edges = edges_of(cube.chunks)
     bands = bands or slice(0, cube.shape[2])
     # By chunk: the number of a window, and their overlap within the chunk and within the window.
     wanted: dict[tuple[int, ...], list[tuple[int, Region, Region]]] = {}
@@ -52,7 +54,8 @@ def read_thinned(cube: da.Array, step: int, bands: list[int]) -> np.ndarray:
         return np.asarray(computed(thinned.astype(np.float32)))
     rows, columns = (_thinned(edges, step) for edges in edges_of(cube.chunks[:2]))
     graph = Graph()
-    file, tiles = graph.constant("source", source), itertools.product(rows, columns)
+    file = graph.constant("source", source)
+    tiles = itertools.product(rows, columns)
     reads = [graph.add("read-bands", n, _read_bands, file, *tile, bands) for n, tile in enumerate(tiles)]
     blocks = graph.gather(reads)
     return np.vstack(

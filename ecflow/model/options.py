@@ -54,8 +54,8 @@ class Options:
     def of(cls, given: Mapping[str, object], *besides: str) -> Self:
         """From a function's arguments, `besides` those named. Any other that is no option is an error."""
         values = {name: value for name, value in given.items() if name not in besides}
-        for name in values.keys() - cls.declared().keys():
-            raise EcflowError(f"There is no option {name!r}.{suggest(name, cls.declared())}")
+        if unknown := values.keys() - cls.declared().keys():
+            raise EcflowError(f"There is no option {min(unknown)!r}.{suggest(min(unknown), cls.declared())}")
         return cls(**values)
 
     def replace(self, **changes: object) -> Self:

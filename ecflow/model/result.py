@@ -145,7 +145,8 @@ class Result:
         attrs = self.dataset.attrs
         if "source" not in attrs:
             return None
-        options, altered = json_attribute(self.dataset, "source_options"), bool(attrs.get("source_altered"))
+        options = json_attribute(self.dataset, "source_options")
+        altered = bool(attrs.get("source_altered"))
         return SceneSource(str(attrs["source"]), options, attrs.get("source_fingerprint"), altered)
 
     def check_statistics(self) -> None:

@@ -11,16 +11,8 @@ import numpy.typing as npt
 WAVELENGTH_NAMES = (
     *("wavelength", "wavelengths", "wl", "wvl", "wav", "wave", "waves", "wavelen", "lambda", "wavelength_nm"),
     *("radiation_wavelength", "central_wavelength", "center_wavelength", "band_centers", "centers", "wvls"),
-    *(
-        "wavelength_3d",
-        "band_centres",
-        "centres",
-        "wavelengths_nm",
-        "wave_nm",
-        "wl_nm",
-        "wavelength_um",
-        "lambdas",
-    ),
+    *("wavelength_3d", "band_centres", "centres", "wavelengths_nm", "wave_nm", "wl_nm", "wavelength_um"),
+    "lambdas",
 )
 WAVELENGTH_UNIT_NAMES = ("wavelength_units", "wavelength_unit", "wavelengths_units")
 FWHM_NAMES = ("fwhm", "fwhms", "bandwidth", "bandwidths", "band_width", "full_width_half_max")
@@ -39,15 +31,8 @@ AXIS_NAMES = {
     "b": {"band", "bands", "channel", "channels", "spectral", "number_of_bands", "nbands", *WAVELENGTH_NAMES},
 }
 _CRS_NAMES = (
-    "crs_wkt",
-    "spatial_ref",
-    "_CRS",
-    "crs",
-    "proj:wkt2",
-    "proj:code",
-    "epsg_code",
-    "epsg",
-    "proj:epsg",
+    *("crs_wkt", "spatial_ref", "_CRS", "crs", "proj:wkt2", "proj:code"),
+    *("epsg_code", "epsg", "proj:epsg"),
 )
 _UNIT_PATTERNS = {
     "cm-1": r"wave[\s_]?(?:numbers?|no|nr)|^wn(?![\s_-]*\d)|wellenzahl(?:en)?|nombre d.onde"
@@ -191,9 +176,8 @@ def wavelengths_in_names(names: list[str]) -> np.ndarray | None:
             [float(m[1]) * _NANOMETRES_IN.get(wavelength_unit(m[2]) or "", 1) for m in found if m]
         )
     # Wyvern writes Band_445. Bands that are merely numbered so count up by one.
-    if len(names) > 1 and all(
-        bare := [re.fullmatch(r"(?i)band[ _]?([3-9]\d\d|\d{4})", n.strip()) for n in names]
-    ):
+    bare = [re.fullmatch(r"(?i)band[ _]?([3-9]\d\d|\d{4})", name.strip()) for name in names]
+    if len(names) > 1 and all(bare):
         values = np.array([found[1] for found in bare if found], float)
         return values if np.median(np.abs(np.diff(values))) > 1 else None
     if len(names) > 1 and all(re.fullmatch(r"\d{1,5}\.\d+|[3-9]\d\d|\d{4}", name.strip()) for name in names):

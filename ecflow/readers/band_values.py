@@ -32,10 +32,8 @@ def band_columns(file: File, name: str) -> list[np.ndarray]:
     with reading(file, name):
         if is_header(file) and name != "offset":
             header = Header(file)
-            columns, units = (
-                [header.numbers("wavelength"), header.numbers("fwhm")],
-                header.text("wavelength units"),
-            )
+            columns = [header.numbers("wavelength"), header.numbers("fwhm")]
+            units = header.text("wavelength units")
         else:
             grid = parse_lines(read_lines(file), file)
             grid = grid.transposed() if np.isfinite(grid.numbers).any(axis=1).sum() == 1 else grid

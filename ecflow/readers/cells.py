@@ -100,11 +100,10 @@ def split_rows(
         found = {first_line + reader.line_num - 1: row for row in reader}  # noqa: B035
     except csv.Error:
         found = {}
-        for number in (
-            number for number, line in enumerate(lines, first_line) if strict and line.count('"') % 2
-        ):
+        unclosed = [number for number, line in enumerate(lines, first_line) if line.count('"') % 2]
+        if strict and unclosed:
             raise EcflowError(
-                f"{where}, line {number}: a quotation mark is never closed. Close it."
+                f"{where}, line {unclosed[0]}: a quotation mark is never closed. Close it."
             ) from None
     found = found or {number: _split(line, separator) for number, line in enumerate(lines, first_line)}
     rows = {number: [cell.strip() for cell in row] for number, row in found.items()}
@@ -285,12 +284,8 @@ def _join_names(rows: list[list[str]]) -> None:
 
 def _add_corner(rows: list[list[str]]) -> None:
     """R and others write no heading over the column of row names."""
-    if (
-        len(rows) > 1
-        and len(rows[0]) > 1
-        and {len(row) - 1 for row in rows[1:]} == {len(rows[0])}
-        and rows[1][-1]
-    ):
+    lacks_one_heading = len(rows) > 1 and {len(row) - 1 for row in rows[1:]} == {len(rows[0])}
+    if lacks_one_heading and len(rows[0]) > 1 and rows[1][-1]:
         firsts = [row[0] for row in rows[1:]]
         if firsts == [str(number) for number in range(1, len(rows))] or not any(map(_readings, firsts)):
             rows[0].insert(0, "")

@@ -66,7 +66,8 @@ def open_layer(
     fingerprint = fingerprint_of(file, reader)
     opened.pixels.check_unchanged = change_check(file, fingerprint)
     token = tokenize(file.location, fingerprint, variable)
-    values, place = lazy_plane(_plane(opened), f"layer-{token}"), map_coordinates(opened, token, str(file))
+    values = lazy_plane(_plane(opened), f"layer-{token}")
+    place = map_coordinates(opened, token, str(file))
     layer = xr.DataArray(values, place, ("y", "x"), variable or file.stem, {"source": str(file)})
     if scene is None:
         return layer
@@ -86,7 +87,8 @@ def _plane(opened: protocol.Scene) -> Plane:
 
 
 def _band(opened: protocol.Scene, wanted: str | None, file: File) -> int:
-    count, names = opened.pixels.shape[2], [name.lower() for name in opened.band_names or []]
+    count = opened.pixels.shape[2]
+    names = [name.lower() for name in opened.band_names or []]
     if wanted is None and count == 1:
         return 0
     if wanted is not None and str(wanted).lower() in names[:count]:
@@ -140,7 +142,8 @@ def target_from_scene(
     decoded = as_scene(scene)
     if pixel is not None:
         row, column = _inside(pixel, *decoded.shape)
-        label, values = f"pixel {row},{column}", np.asarray(computed(decoded.cube[row, column]), float)
+        label = f"pixel {row},{column}"
+        values = np.asarray(computed(decoded.cube[row, column]), float)
     elif region is not None:
         inside = open_layer(region, decoded) if is_path(region) else region
         label = str(inside.name or "region") if isinstance(inside, xr.DataArray) else "region"

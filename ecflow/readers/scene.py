@@ -114,11 +114,9 @@ def open_scene(
     return xr.Dataset({"cube": (DIMS, cube, cube_attrs)}, coordinates, _known(attrs))
 
 
-def as_scene(scene: Scene | SceneLike | PathOrUrl, storage_options: StorageOptions = None) -> Scene:
+def as_scene(scene: Scene | SceneLike | PathOrUrl) -> Scene:
     """Whatever a user passes as a scene: a path or URL, which is opened, or anything that `Scene.of` takes."""
-    if is_path(scene):
-        scene = open_scene(scene, storage_options=storage_options)
-    return Scene.of(scene)
+    return Scene.of(open_scene(scene) if is_path(scene) else scene)
 
 
 def _parts(

@@ -158,7 +158,8 @@ def _read(file: File, options: SpectraOptions) -> FileSpectra:
 
 
 def _read_folder(folder: File, options: SpectraOptions) -> FileSpectra:
-    library, listed = FileSpectra("folder of spectra", []), folder.names()
+    library = FileSpectra("folder of spectra", [])
+    listed = folder.names()
     skipped = []
     for name in listed:
         file = folder.child(name)

@@ -45,9 +45,8 @@ class OddPixels:
 
     positions: np.ndarray
     scores: np.ndarray
-    spectra: dict[
-        int, np.ndarray
-    ]  # by position, of those that may be peaks: the pixel and the ground most like it
+    # By position, of those that may be peaks: the pixel and the ground most like it.
+    spectra: dict[int, np.ndarray]
 
     def merge(self, other: Self) -> "OddPixels":
         positions = np.append(self.positions, other.positions)
@@ -120,8 +119,8 @@ def _odd_pixels(unread: Unread, used: np.ndarray, measures: list[Measure], least
 
 
 def check_anomaly_options(options: Options) -> None:
-    for name in sorted(options.arguments().keys() - {"min_evidence", "rejected"}):
-        raise EcflowError(f"{name} is for a search with targets. Leave it out, or give some.")
+    if names := options.arguments().keys() - {"min_evidence", "rejected"}:
+        raise EcflowError(f"{min(names)} is for a search with targets. Leave it out, or give some.")
 
 
 def anomalies_in(ready: Identification, options: IdentifyOptions, key: str) -> Objects:
@@ -132,11 +131,10 @@ def anomalies_in(ready: Identification, options: IdentifyOptions, key: str) -> O
     if len(ready.ground.sample) < 2:
         raise EcflowError("The scene has too few pixels for any to stand out. Search a larger part of it.")
     least = float(np.exp(np.clip(options.min_evidence, -50, 50)))
-    measures = ready.graph.constant(
-        "measures", [Measure.of(ready.ground.sample, *own) for own in (BOLD, SUBTLE)]
-    )
+    measures = [Measure.of(ready.ground.sample, *own) for own in (BOLD, SUBTLE)]
+    shared = ready.graph.constant("measures", measures)
     tiling = choose_tiling(scene.cube, blocks.pixels.bands_held)
-    tiles = [call(_odd_pixels, blocks.unread(tile, _with_ring), used, measures, least) for tile in tiling]
+    tiles = [call(_odd_pixels, blocks.unread(tile, _with_ring), used, shared, least) for tile in tiling]
     (odd,) = ready.graph.gather([ready.graph.reduce("find-anomalies", tiles)])
 
     pixels = pd.DataFrame({"position": odd.positions, "score": odd.scores})

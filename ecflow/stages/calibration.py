@@ -73,7 +73,8 @@ def calibrated(scene: Scene, regions: LayerLike, spectra: Spectra) -> Scene:
     references = Library.of(spectra)
     check_quantities(sources_of(references), "reflectance")
     known = on_bands(references.parts, scene.bands)
-    labels, names = scene.layer(regions, "reference_regions"), known["target"].values.tolist()
+    labels = scene.layer(regions, "reference_regions")
+    names = known["target"].values.tolist()
     numbers = [number for number in computed(da.unique(labels)) if number != 0 and np.isfinite(number)]
     if len(numbers) != len(names) or not 2 <= len(names) <= MAX_REFERENCES:
         raise EcflowError(
@@ -81,8 +82,10 @@ def calibrated(scene: Scene, regions: LayerLike, spectra: Spectra) -> Scene:
             f"but there are {len(numbers)} regions and {len(names)} spectra."
         )
     measured = np.array([region_mean(scene, labels == number) for number in numbers])
-    for number in np.array(numbers)[~np.isfinite(measured).any(axis=1)]:
-        raise EcflowError(f"The scene has no data in the reference region {number:g}. Choose another place.")
+    if (empty := np.array(numbers)[~np.isfinite(measured).any(axis=1)]).size:
+        raise EcflowError(
+            f"The scene has no data in the reference region {empty[0]:g}. Choose another place."
+        )
     scale = scale_of(np.fmax.reduce(levels_of(known.values), keepdims=True))
     if scale is None:
         raise EcflowError(

@@ -104,7 +104,8 @@ def identity_of(scene: Scene) -> str:
 
 def check_content(result: Result, sample: np.ndarray, bands: list[int]) -> None:
     """Refuse a scene of the right shape whose (y, x, band) sample is far from the mean that was stored."""
-    stored, partial = result.untransformed.dataset, ("statistics", "mask", "exclude", "refits", "sample")
+    stored = result.untransformed.dataset
+    partial = ("statistics", "mask", "exclude", "refits", "sample")
     if not {"mean", "covariance", "count"} <= set(stored) or any(map(result.settings.get, partial)):
         return
     pixels = sample[np.isfinite(sample).all(axis=-1) & sample.any(axis=-1)]

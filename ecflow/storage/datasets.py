@@ -133,7 +133,9 @@ class _StoreJob:
     """One Dataset on its way into a store."""
 
     def __init__(self, dataset: xr.Dataset, chunks: ChunkShapes, zarr_format: int) -> None:
-        self.dataset, self.zarr_format, self.kind = dataset, zarr_format, dataset.attrs[KIND]
+        self.dataset = dataset
+        self.zarr_format = zarr_format
+        self.kind = dataset.attrs[KIND]
         self.root = ".zattrs" if zarr_format == 2 else "zarr.json"
         self.lazy = {str(name): v.data for name, v in dataset.variables.items() if v.chunks is not None}
         self.chunks = {name: array.chunksize for name, array in self.lazy.items()} | chunks

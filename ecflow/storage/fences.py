@@ -153,9 +153,8 @@ class _DiskFence(Fence):
         for folder, inner, _ in os.walk(self.folder.location):
             inner[:] = [name for name in inner if below and not name.startswith(RUN)]
             folders.append(folder)
-        with contextlib.suppress(
-            FileNotFoundError
-        ):  # a later run has taken over, which the next change finds
+        # A later run may have taken over, which the next change finds.
+        with contextlib.suppress(FileNotFoundError):
             flush_all(folders)
 
     def _path(self, key: str) -> str:

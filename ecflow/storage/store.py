@@ -40,9 +40,8 @@ ROOT_FILES = (".zattrs", "zarr.json")
 CONSOLIDATED = ".zmetadata"
 OBJECTS_FILE = "objects.parquet"
 RECEIPTS = ".ecflow-receipts"
-REPLACES = (
-    ".ecflow-replaces"  # comes first and goes last, and tells a successor from a user's store of its name
-)
+# This file comes first and goes last, and tells a successor from a user's store of its name.
+REPLACES = ".ecflow-replaces"
 
 _DOCUMENT = re.compile(r"(^|/)(\.z(array|attrs|group|metadata)|zarr\.json)$")
 _ZARR_KEY = re.compile(rf"(^|/)([\d.]+|c)$|{_DOCUMENT.pattern}")

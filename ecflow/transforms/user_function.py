@@ -24,10 +24,8 @@ _TRIAL_SCALES = (1.0, 1.0, 1e2, 1e4, 1e4)
 class UserFunction(Transform):
     def __init__(self, function: Callable[..., ArrayLike]) -> None:
         inner = function.func if isinstance(function, partial) else function
-        self._function, self.label = (
-            function,
-            str(getattr(inner, "__name__", type(inner).__name__)).strip("<>"),
-        )
+        self._function = function
+        self.label = str(getattr(inner, "__name__", type(inner).__name__)).strip("<>")
 
     @cached_property
     def token(self) -> str:  # type: ignore[override]

@@ -242,9 +242,7 @@ class _SectionReader:
         return options.replace(**opened)
 
     def opening(self) -> SceneOptions:
-        options = SceneOptions.of(self.workflow.scenes.values_for(SceneOptions))
-        paths = {name: resolve(path, self.folder) for name, (_, path) in options.files().items()}
-        return with_values(options.replace(**paths), self.access.to_read)
+        return with_values(self._resolved(SceneOptions, self.workflow.scenes), self.access.to_read)
 
     def listing(self, targets: Library) -> IdentifyOptions | PlumeOptions:
         identifying = self.options("identify", IdentifyOptions, self.workflow.identify)
@@ -291,6 +289,13 @@ class _SectionReader:
             raise EcflowError("scratch.folder should be on the workers' own disk. Give its whole path.")
         return Scratch(parse_bytes(given.size), folder)
 
+    def _resolved(self, kind: type[_Options], section: Section) -> _Options:
+        """With their paths made absolute."""
+        options = kind.of(section.values_for(kind))
+        return options.replace(
+            **{name: resolve(path, self.folder) for name, (_, path) in options.files().items()}
+        )
+
     def _open(self, holds: Holds, location: str) -> object:
         options = self.access.to_read(location)
         if holds is Holds.LAYER:
@@ -302,14 +307,9 @@ class _SectionReader:
 
     def _open_target(self, target: TargetSection) -> xr.DataArray:
         location = resolve(target.gas or target.path or "", self.folder)
-        kind = GasOptions if target.gas else SpectraOptions
-        options = kind.of(target.values_for(kind))
-        paths = {name: resolve(path, self.folder) for name, (_, path) in options.files().items()}
         read = gas_target if target.gas else open_targets
-        given, groups = (
-            options.replace(**paths).arguments(),
-            self.workflow.identify.values_for(IdentifyOptions).get("groups"),
-        )
+        given = self._resolved(GasOptions if target.gas else SpectraOptions, target).arguments()
+        groups = self.workflow.identify.values_for(IdentifyOptions).get("groups")
         if table := table_path(groups):
             given = with_classes(given, self._open(Holds.CLASSES, resolve(table, self.folder)))
         return read(location, storage_options=self.access.to_read(location), **given)

@@ -93,10 +93,8 @@ def write_maps(
     dense = {id(b): b.data for file in files for b in file.bands.values() if isinstance(b, xr.Variable)}
     with folder.scratch() as scratch:
         staged = stage([*dense.values(), *grid.lookup], scratch)  # type: ignore[list-item]
-        grid, by_band = (
-            replace(grid, lookup=tuple(staged[len(dense) :])),
-            dict(zip(dense, staged, strict=False)),
-        )
+        grid = replace(grid, lookup=tuple(staged[len(dense) :]))
+        by_band = dict(zip(dense, staged, strict=False))
         for file in files:
             values = [b if isinstance(b, ScatteredBand) else by_band[id(b)] for b in file.bands.values()]
             with folder.child(file.name).new_file(overwrite) as draft:

@@ -103,7 +103,8 @@ def _print_summary(scores: xr.Dataset, store: str, seconds: float) -> None:
     from ecflow.graph.tasks import compute
     from ecflow.stages.find.histogram import best_pixels
 
-    flags, fallbacks = scores["quality"].data, int(Quality.THIN_BACKGROUND | Quality.SINGULAR_BACKGROUND)
+    flags = scores["quality"].data
+    fallbacks = int(Quality.THIN_BACKGROUND | Quality.SINGULAR_BACKGROUND)
     skipped, fallen, used, nu = compute(
         (flags | fallbacks != fallbacks).sum(),
         (flags & fallbacks != 0).sum(),

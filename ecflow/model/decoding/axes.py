@@ -60,7 +60,8 @@ def axis_order(array: xr.DataArray, wanted: str) -> list[Hashable]:
         if coordinate.ndim == 1 and str(name).lower() in WAVELENGTH_NAMES:
             found.setdefault("b", coordinate.dims[0])
     named = {dim: axis for axis, dim in found.items() if axis and axis in wanted}
-    by_axis, left = {axis: dim for dim, axis in named.items()}, [d for d in array.dims if d not in named]
+    by_axis = {axis: dim for dim, axis in named.items()}
+    left = [d for d in array.dims if d not in named]
     return [by_axis[axis] if axis in by_axis else left.pop(0) for axis in wanted]
 
 
@@ -123,10 +124,8 @@ def placed(frame: xr.Dataset, attrs: Mapping[Hashable, object], notes: list[str]
 
 def _affine(stated: object) -> Affine | None:
     """From six or nine numbers in rasterio's order."""
-    if not isinstance(stated, Affine | tuple | list | np.ndarray) or len(numbers := list(stated)) not in (
-        6,
-        9,
-    ):
+    numbers = list(stated) if isinstance(stated, Affine | tuple | list | np.ndarray) else []
+    if len(numbers) not in (6, 9):
         return None
     return geo.parse_transform([numbers[index] for index in (2, 0, 1, 5, 3, 4)])
 

@@ -72,12 +72,10 @@ def _by_affines(
     layer: xr.DataArray, grid: geo.Gridded, shape: tuple[int, int], subject: object, within: float
 ) -> Positions | None:
     """Where the two may differ in more than x and y show: in their coordinate systems, or by a rotation."""
-    own, theirs, first, second = (
-        geo.affine_of(layer),
-        geo.affine_of(grid),
-        geo.crs_of(grid),
-        geo.crs_of(layer),
-    )
+    own = geo.affine_of(layer)
+    theirs = geo.affine_of(grid)
+    first = geo.crs_of(grid)
+    second = geo.crs_of(layer)
     is_other_crs = bool(first and second and first != second)
     if own is None or theirs is None or not (is_other_crs or own.b or own.d or theirs.b or theirs.d):
         return None

@@ -67,8 +67,8 @@ class Targets(ABC):
             raise EcflowError(
                 "albedo and refits are for gases. Leave them out, or use a target from gas_target."
             )
-        for name in sorted({"gas_masks", "saturation"} & set(given)):
-            raise EcflowError(f"{name} is for gases. Leave it out, or use a target from gas_target.")
+        if names := {"gas_masks", "saturation"} & set(given):
+            raise EcflowError(f"{min(names)} is for gases. Leave it out, or use a target from gas_target.")
 
     def brightness_weights(self, mean: np.ndarray) -> np.ndarray:
         """Their product with a pixel is its albedo, x'μ/μ'μ. The bands are the last axis."""

@@ -121,7 +121,8 @@ class Gases(Targets):
         return super().brightness_weights(mean * self.absorbing if narrower else mean)
 
     def calibrated(self, mean: np.ndarray, whitening: np.ndarray, albedo: bool) -> Self:
-        white, brightness = self.at(mean) @ whitening.T, self.brightness_weights(mean) if albedo else None
+        white = self.at(mean) @ whitening.T
+        brightness = self.brightness_weights(mean) if albedo else None
         saturations = (
             own and own.read_by(target @ whitening / (target @ target), mean, brightness)
             for own, target in zip(self.saturations, white, strict=False)
@@ -166,11 +167,6 @@ def as_gas(
     return gas.assign_attrs(window_ranges=text) if len(ranges) > 1 else gas
 
 
-def gases_in(arrays: Sequence[xr.DataArray]) -> list[xr.DataArray]:
-    """Each gas apart, where `xr.concat` joined several."""
-    return [gas for array in arrays for gas in _separated(array)]
-
-
 def absorptions(
     gases: Sequence[xr.DataArray], bands: Bands
 ) -> tuple[list[str], np.ndarray, tuple[Saturation | None, ...]]:
@@ -204,7 +200,7 @@ def along_path(gas: xr.DataArray, stretch: float) -> xr.DataArray:
     return gas.copy(data=absorption.radiance_at(levels, levels, gas.values, stretch))
 
 
-def _separated(joined: xr.DataArray) -> list[xr.DataArray]:
+def separated(joined: xr.DataArray) -> list[xr.DataArray]:
     """The gases that `xr.concat` joined, each without the padding that aligned it with the others."""
     dims = [dim for dim in joined.dims if dim not in ("band", "wavelength", "concentration")]
     labels = [joined[name] for name in ("gas", *WINDOW_COORDS) if name in joined.coords]

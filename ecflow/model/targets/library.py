@@ -9,7 +9,7 @@ import numpy as np
 
 from ecflow.errors import EcflowError
 from ecflow.model.targets.base import Targets, unique_names
-from ecflow.model.targets.gases import Gases, gases_in, is_gas
+from ecflow.model.targets.gases import Gases, is_gas, separated
 from ecflow.model.targets.matching import Spectra, decode_sets
 from ecflow.model.targets.solids import Anomalies, Solids
 
@@ -28,7 +28,7 @@ class Library:
         is_list = isinstance(given, list | tuple) and not all(map(np.isscalar, given))
         parts: list[Any] = list(given) if is_list else [given]  # type: ignore[arg-type]
         if all(map(is_gas, parts)):
-            return cls(Gases, gases_in(parts))
+            return cls(Gases, [gas for part in parts for gas in separated(part)])
         if any(map(is_gas, parts)):
             raise EcflowError("Gases and solids need other bands and detectors. Run them apart.")
         return cls(Solids, decode_sets(parts))

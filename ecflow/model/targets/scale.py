@@ -257,10 +257,8 @@ class SceneUnits:
         # Each pixel is the mean, plus a fraction of a contrast, plus an excess of ground.
         ground = self.mean @ whitening
         pixel_ground, contrast_ground = (part @ ground / (ground @ ground) for part in (pixels, contrasts))
-        pixels, contrasts = (
-            pixels - np.outer(pixel_ground, ground),
-            contrasts - np.outer(contrast_ground, ground),
-        )
+        pixels = pixels - np.outer(pixel_ground, ground)
+        contrasts = contrasts - np.outer(contrast_ground, ground)
         along, sizes = pixels @ contrasts.T, (contrasts**2).sum(axis=1) + 1e-30
         fractions = along / sizes
         excess = pixel_ground[:, None] - fractions * contrast_ground

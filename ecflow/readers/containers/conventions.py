@@ -53,7 +53,8 @@ class Variable:
     def __post_init__(self) -> None:
         """NetCDF's classic model has no unsigned types, and marks them with an attribute."""
         if self.dtype.kind == "i" and str(self.attrs.get("_Unsigned")).lower() == "true":
-            signed, self.dtype = self.stored, np.dtype(self.dtype.str.replace("i", "u"))
+            signed = self.stored
+            self.dtype = np.dtype(self.dtype.str.replace("i", "u"))
             self.stored = lambda: View(signed(), self.shape, self.dtype)
             for name in {"_FillValue", "missing_value"} & self.attrs.keys():
                 self.attrs[name] = np.asarray(self.attrs[name]).astype(np.int64).astype(self.dtype)[()]

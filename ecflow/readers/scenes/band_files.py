@@ -75,10 +75,8 @@ def open_scene(file: File, variable: str | None, cloud_mask: bool) -> Scene:
 def _describe_hyperion(scene: Scene, numbers: np.ndarray) -> np.ndarray:
     """Set Hyperion's nominal bands, which its files do not state. Returns each band's radiance divisor."""
     is_swir = numbers > 70
-    swir, vnir = (
-        np.interp(numbers, (71, 242), (851.92, 2577.08)),
-        np.interp(numbers, (1, 70), (355.59, 1057.68)),
-    )
+    swir = np.interp(numbers, (71, 242), (851.92, 2577.08))
+    vnir = np.interp(numbers, (1, 70), (355.59, 1057.68))
     scene.wavelengths, scene.wavelength_units = np.where(is_swir, swir, vnir).round(2), "nm"
     scene.good_bands = np.isin(numbers, np.r_[8:58, 77:225])
     scene.format, scene.quantity, scene.units = "Hyperion", "radiance", "W m-2 sr-1 µm-1"

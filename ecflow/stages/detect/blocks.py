@@ -180,7 +180,8 @@ class Blocks:
     def screened(self, screen: Ref) -> "Blocks":
         """The same, less the pixels that a task's `Screen` finds, if it gives one."""
         blocks = copy.copy(self)
-        blocks.screen, blocks.token = screen, tokenize(self.token, screen.key)
+        blocks.screen = screen
+        blocks.token = tokenize(self.token, screen.key)
         return blocks
 
     def sample(self, graph: Graph) -> "Blocks":

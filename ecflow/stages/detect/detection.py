@@ -44,7 +44,8 @@ def build_result(plan: Plan, implants: Sequence[Implant] = (), sensor: Sensor = 
     Given `implants` (α, β), each pixel is scored as `sensor` would see it with each of those in it, and the maps have
     a leading dimension `implant`.
     """
-    implants, pixels = [(float(alpha), float(beta)) for alpha, beta in implants], plan.pixels
+    implants = [(float(alpha), float(beta)) for alpha, beta in implants]
+    pixels = plan.pixels
     if implants and pixels.transform and not pixels.transform.is_linear:
         raise EcflowError(
             "Implants are mixed in after the transform, which is right only for a linear one such as smooth or mnf. "
@@ -58,7 +59,8 @@ def build_result(plan: Plan, implants: Sequence[Implant] = (), sensor: Sensor = 
 def result_of(
     graph: Graph, plan: Plan, fitted: Fitted, implants: Sequence[Implant] = (), sensor: Sensor = IDEAL_SENSOR
 ) -> xr.Dataset:
-    graph, pixels = graph.branch(tokenize(plan.token, implants, repr(sensor))), plan.pixels
+    graph = graph.branch(tokenize(plan.token, implants, repr(sensor)))
+    pixels = plan.pixels
     variables = {
         **map_variables(graph, plan, fitted, implants, sensor),
         "nu": nu_variable(graph, fitted.with_nu),
@@ -109,7 +111,8 @@ def map_variables(
 def _spectra(graph: Graph, plan: Plan, fitted: Fitted) -> dict[str, xr.Variable]:
     targets, chain = plan.request.targets, plan.pixels.transform
     spectra: np.ndarray | da.Array = targets.stored_spectra
-    pick, attrs = attrgetter("targets.stored_spectra"), targets.layer_attrs["target_spectrum"]
+    pick = attrgetter("targets.stored_spectra")
+    attrs = targets.layer_attrs["target_spectrum"]
     if plan.sources:
         spectra = graph.small_array("rescaled-spectrum", fitted.given_request, pick, spectra.shape, float)
     if chain is None or fitted.blocks.fitted is None:

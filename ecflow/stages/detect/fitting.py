@@ -59,9 +59,11 @@ def fit(graph: Graph, plan: Plan) -> Fitted:
         wants_sample = trains or background.learns or wants_nu
         summary = read_summary(graph, given, plan.pixels.candidates, wants_sample)
         if refitting:
-            summary = graph.add("refit", None, _in_same_bands, summary, scan_scene(graph, blocks)[0])
+            summary = graph.add("refit", None, _in_same_bands, summary, scan_scene(graph, blocks).summary)
         elif wants_sample and not has_sample(given):
-            summary = graph.add("borrow-sample", None, _borrow_sample, summary, scan_scene(graph, blocks)[0])
+            summary = graph.add(
+                "borrow-sample", None, _borrow_sample, summary, scan_scene(graph, blocks).summary
+            )
         screen = graph.add("given-screen", None, _screen_around, summary, plan.pixels.span)
     blocks = blocks if plan.pixels.transform else blocks.screened(screen)
     if not plan.pixels.transform:

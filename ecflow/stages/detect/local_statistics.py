@@ -21,7 +21,7 @@ def build_local_statistics(pixels: Inputs, windowed: Windowed) -> xr.Dataset:
     tiling = choose_tiling(scene.cube, pixels.bands_held, 8 * bands, windowed.tile_shape)
     graph = Graph(tokenize(pixels.token, repr(ring), tiling.chunks))
     blocks = screened_blocks(graph, pixels)
-    used = graph.add("used", None, attrgetter("used"), scan_scene(graph, Blocks(graph, pixels))[0])
+    used = graph.add("used", None, attrgetter("used"), scan_scene(graph, Blocks(graph, pixels)).summary)
     tiles = [
         graph.add("ring-means", i, _means, blocks.unread(tile, ring.reach), used, ring)
         for i, tile in enumerate(tiling)

@@ -82,7 +82,8 @@ class Plan:
     @cached_property
     def groups(self) -> list[range]:
         """The targets that are scored together."""
-        count, size = len(self.names), _group_size(self.request, self.detectors)
+        count = len(self.names)
+        size = _group_size(self.request, self.detectors)
         return [range(start, min(start + size, count)) for start in range(0, count, size)]
 
     def of_part(self, targets: Sequence[int], detectors: list[Detector]) -> "Plan":
@@ -155,9 +156,8 @@ def check_detection(options: DetectOptions, targets: Library) -> list[Detector]:
             "transform is not for gases: a gas's signature changes with the ground beneath it, so it has no one "
             "spectrum to transform. Leave transform out."
         )
-    if options.coverage == "each" and (
-        kind is not Solids or steps or any(d.recipe.suppresses for d in detectors)
-    ):
+    needs_shared_bands = kind is not Solids or steps or any(d.recipe.suppresses for d in detectors)
+    if options.coverage == "each" and needs_shared_bands:
         raise EcflowError(
             "coverage='each' is for solid targets, without a transform, osp or tcimf. Leave it out."
         )
@@ -170,16 +170,17 @@ def check_detection(options: DetectOptions, targets: Library) -> list[Detector]:
 
 
 def make_plan(scene: Scene, targets: Library, options: DetectOptions) -> Plan:
-    detectors, steps = check_detection(options, targets), choose_transforms(options.transform)
+    detectors = check_detection(options, targets)
+    steps = choose_transforms(options.transform)
     if options.reference_regions is not None and options.reference_spectra is not None:
         scene = calibrated(scene, options.reference_regions, options.reference_spectra)
+    angles = {"solar_zenith", "view_zenith"} & set(options.arguments())
     if calibration_in(options.transform) == ATMOSPHERE:
         scene = corrected(scene, options)
-    elif targets.kind is not Gases and ERROR not in scene.frame:
-        for name in sorted({"solar_zenith", "view_zenith"} & set(options.arguments())):
-            raise EcflowError(
-                f"{name} is for gases, and for radiance that is turned into reflectance. Leave it out."
-            )
+    elif angles and targets.kind is not Gases and ERROR not in scene.frame:
+        raise EcflowError(
+            f"{min(angles)} is for gases, and for radiance that is turned into reflectance. Leave it out."
+        )
     if options.has_saved_background:
         options = options.replace(background="global", statistics=options.background)
     if options.statistics is not None:
@@ -226,11 +227,8 @@ def make_plan(scene: Scene, targets: Library, options: DetectOptions) -> Plan:
     check_request(request, background, usable)
     for note in background.notes:
         warn(note)
-    if (
-        background.name == "columnwise"
-        and affine_of(scene.to_dataset())
-        and not scene.frame.attrs.get("sensor_geometry")
-    ):
+    has_sensor_columns = scene.frame.attrs.get("sensor_geometry")
+    if background.name == "columnwise" and not has_sensor_columns and affine_of(scene.to_dataset()):
         warn(
             "The scene is on a map grid, whose columns are not the detector's, so columnwise cannot take out its "
             "stripes. Use the product in sensor geometry, or another background."

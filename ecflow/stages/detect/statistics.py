@@ -50,7 +50,8 @@ def build_statistics(
         chain = Chain(
             steps, bands, np.all([bands.candidates(ranges), *(one.usable for one in scenes)], axis=0)
         )
-        scenes, bands = [replace(one, usable=chain.usable, transform=chain) for one in scenes], chain.bands
+        scenes = [replace(one, usable=chain.usable, transform=chain) for one in scenes]
+        bands = chain.bands
         if finished:
             fitted = transforming.stored_fit(graph, chain, finished)
         else:
@@ -59,7 +60,7 @@ def build_statistics(
             )
 
     scanned = (
-        scan_scene(graph, screened_blocks(graph, one, fitted) if fitted else Blocks(graph, one))[0]
+        scan_scene(graph, screened_blocks(graph, one, fitted) if fitted else Blocks(graph, one)).summary
         for one in scenes
     )
     given = (

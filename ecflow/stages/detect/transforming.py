@@ -33,7 +33,7 @@ USED = "scene_band_used"
 
 def scan_untransformed(graph: Graph, scenes: Sequence[Inputs]) -> Ref:
     """The pooled `Summary` of scenes as they are."""
-    summaries = [scan_scene(graph, Blocks(graph, replace(one, transform=None)))[0] for one in scenes]
+    summaries = [scan_scene(graph, Blocks(graph, replace(one, transform=None))).summary for one in scenes]
     return graph.branch(tokenize([summary.key for summary in summaries])).merge("pool", summaries)
 
 
@@ -95,8 +95,8 @@ def bands_before(statistics: xr.Dataset) -> Bands:
 def stored_fit(graph: Graph, chain: Chain, statistics: Sequence[xr.Dataset]) -> Ref:
     """A task that gives the `FittedChain` behind some statistics, which must agree in it."""
     names = [USED, *_fit_shapes(chain)]
-    for name in {name for name in names for one in statistics if name not in one}:
-        raise EcflowError(f"The statistics lack {name}, the fit of their transform. Make them again.")
+    if missing := {name for name in names for one in statistics if name not in one}:
+        raise EcflowError(f"The statistics lack {min(missing)}, the fit of their transform. Make them again.")
     arrays = [one[name].data for one in statistics for name in names]
     graph = graph.branch(
         tokenize(arrays, chain.usable, chain.scene_bands.wavelengths, record_of(chain.steps))
@@ -153,7 +153,8 @@ def _fit_shapes(chain: Chain) -> dict[str, tuple[int, tuple[int, int]]]:
 
 def _padded_fit(index: int, shape: tuple[int, int], fitted: FittedChain) -> np.ndarray:
     """Empty bands make a fit smaller than was planned."""
-    learned, padded = np.asarray(fitted.learned[index]), np.full(shape, np.nan)
+    learned = np.asarray(fitted.learned[index])
+    padded = np.full(shape, np.nan)
     padded[: learned.shape[0], : learned.shape[1]] = learned
     return padded
 

@@ -72,7 +72,8 @@ def evaluate(
     """
     asked = EvaluateOptions.of(locals(), "scene", "targets", "options")
     result, implants = _scores(scene, targets, asked, options)
-    scores, pfa = result["score"].variable.transpose(..., *MAP_DIMS), asked.pfa
+    scores = result["score"].variable.transpose(..., *MAP_DIMS)
+    pfa = asked.pfa
     untouched = scores[UNTOUCHED] if implants else scores
     known = None
     if truth is not None:

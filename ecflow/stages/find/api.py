@@ -127,7 +127,8 @@ class ObjectSearch:
 
     def over(self, other: Result) -> "ObjectSearch":
         """Of other maps, each with the rate that one of these has."""
-        search, total = ObjectSearch(other, self.options), self.options.false_alarms
+        search = ObjectSearch(other, self.options)
+        total = self.options.false_alarms
         if total is None:
             return search
         return ObjectSearch(other, self.options.replace(false_alarms=total * search.maps / self.maps))
@@ -204,7 +205,8 @@ def object_table(result: Result, options: FindOptions, maps: dict[MapIndex, Thre
     columns["detector"] = np.array(detectors, object)[columns["detector"]]
     columns["target"] = np.array(targets, object)[columns["target"]]
     if "member" in columns:
-        members, fired = result.members, zip(columns["detector"], columns["member"].astype(int), strict=True)
+        members = result.members
+        fired = zip(columns["detector"], columns["member"].astype(int), strict=True)
         columns["member"] = np.array(
             [members[d][m] if m >= 0 and d in members else "" for d, m in fired], object
         )

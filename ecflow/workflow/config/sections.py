@@ -216,7 +216,7 @@ class ClusterSection(Section):
         if self.address and "kind" not in self.model_fields_set:
             self.kind = "address"
         takes = CLUSTER_KEYS[self.kind]
-        for key in sorted(given - takes):
+        if key := min(given - takes, default=None):
             raise ValueError(
                 f"{key} has no effect on the kind {self.kind}.{suggest(key, takes)} That takes "
                 f"{', '.join(sorted(takes))}"

@@ -31,9 +31,8 @@ class WorkerDied(Exception):
 
 class Workers(ABC):
     most_slots: int | None = None  # where their number grows with the work
-    queued = (
-        0  # local scenes that may wait at each thread, so that it does not idle while its next is being sent
-    )
+    # Local scenes that may wait at each thread, so that it does not idle while its next is being sent.
+    queued = 0
     stop_seconds = 10.0  # that scenes at work are given to notice that the run stops
 
     def __init__(self) -> None:
@@ -123,9 +122,7 @@ class Dispatcher:
             while self._waiting and self._waiting[0].due <= now:
                 self._submit(heapq.heappop(self._waiting))
             # Scenes that wait for a retry keep their place, so an outage does not fail the whole archive.
-            while self._unsent and len(self._in_flight) + len(self._waiting) < self._room_for(
-                self._unsent[0]
-            ):
+            while self._unsent and self._has_room_for(self._unsent[0]):
                 self._start(self._unsent.popleft())
             while self._suspects and not self._unsent and self._can_isolate(self._suspects[0]):
                 self._submit(self._suspects.popleft())
@@ -141,9 +138,10 @@ class Dispatcher:
             time.sleep(0.02)
         self._in_flight.clear()
 
-    def _room_for(self, entry: SceneEntry) -> int:
+    def _has_room_for(self, entry: SceneEntry) -> bool:
         """A remote scene does not wait at a worker, since the worker's running scene fetches it instead."""
-        return max(self.slots, 1) * (1 if is_url(entry.location) else 1 + self.workers.queued)
+        room = max(self.slots, 1) * (1 if is_url(entry.location) else 1 + self.workers.queued)
+        return len(self._in_flight) + len(self._waiting) < room
 
     def _can_isolate(self, suspect: _Attempt) -> bool:
         """A scene whose worker died is seldom the cause, as when jobs time out, so it first gets a worker of

@@ -76,7 +76,16 @@ class Estimate:
 
 def estimate(archive: Archive) -> Estimate:
     index = archive.index
-    rows = {e.id: [e.id, "done", "", redact(e.location), ""] for e in index.pending()}
+    rows = {
+        entry.id: {
+            "scene": entry.id,
+            "state": "done",
+            "shape": "",
+            "source": redact(entry.location),
+            "error": "",
+        }
+        for entry in index.pending()
+    }
     if archive.has_run_before:
         archive.mark_done()
     by_bands: dict[int, list[tuple[int, SceneEntry]]] = defaultdict(list)
@@ -85,11 +94,11 @@ def estimate(archive: Archive) -> Estimate:
     def note_fault(entry: SceneEntry, error: Exception) -> None:
         if isinstance(error, AccessRefused) and error.is_certain:
             raise error
-        rows[entry.id][1], rows[entry.id][4] = "would fail", archive.access.scrub(reason_for(error))
+        rows[entry.id].update(state="would fail", error=archive.access.scrub(reason_for(error)))
 
     with collected_warnings():
         for place, entry in enumerate(index.pending()):
-            rows[entry.id][1] = "to do"
+            rows[entry.id]["state"] = "to do"
             opened += place % stride == 0
             if place % stride == 0 or entry.error:
                 try:
@@ -97,7 +106,7 @@ def estimate(archive: Archive) -> Estimate:
                 except Exception as error:
                     note_fault(entry, error)
                 else:
-                    rows[entry.id][2] = f"{height} × {width} × {bands}"
+                    rows[entry.id]["shape"] = f"{height} × {width} × {bands}"
                     by_bands[bands].append((height * width, entry))
 
         costs: dict[int, Cost] = {}
@@ -121,7 +130,7 @@ def estimate(archive: Archive) -> Estimate:
     slots, threads = _slots_and_threads(archive.workflow.cluster)
     memory = WORKER_BYTES + threads * max((cost.memory_bytes for cost in costs.values()), default=0)
     return Estimate(
-        pd.DataFrame(list(rows.values()), columns=["scene", "state", "shape", "source", "error"]),
+        pd.DataFrame(list(rows.values())),
         slots,
         START_SECONDS + core_seconds * scale / slots if costs else 0.0,
         core_seconds * scale,
@@ -217,13 +226,13 @@ def measure(settings: Settings, entry: SceneEntry) -> Cost:
 def _pieces(height: int, width: int, background: str) -> list[dict[str, slice]]:
     """About the middle, and last the whole scene. A columnwise background needs whole columns."""
     by_column = background.lower() == "columnwise"
-    rows, columns = (
-        (height, min(4, width)) if by_column else (min(FIRST_SIDE, height), min(FIRST_SIDE, width))
-    )
+    rows = height if by_column else min(FIRST_SIDE, height)
+    columns = min(4 if by_column else FIRST_SIDE, width)
     sizes = [(rows, columns)]
     while (rows, columns) != (height, width):
         wider = min(width, columns * GROWTH)
-        rows, columns = min(height, math.ceil(rows * GROWTH * columns / wider)), wider
+        rows = min(height, math.ceil(rows * GROWTH * columns / wider))
+        columns = wider
         sizes.append((rows, columns))
     return [
         {"y": slice((height - r) // 2, (height + r) // 2), "x": slice((width - c) // 2, (width + c) // 2)}

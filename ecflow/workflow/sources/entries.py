@@ -28,9 +28,8 @@ class SceneEntry:
     bands: str = field(default="[]", compare=False)  # what that item states of them, as JSON
     # Its footprint in the catalog, as WKB. The index does not keep it.
     outline: bytes | None = field(default=None, kw_only=True)
-    tiles: tuple["SceneEntry", ...] = field(
-        default=(), kw_only=True
-    )  # of a mosaic, whose location is the first's
+    # Of a mosaic, whose location is the first's.
+    tiles: tuple["SceneEntry", ...] = field(default=(), kw_only=True)
 
     def __repr__(self) -> str:
         # dask prints a task's arguments, and a location may hold a password.

@@ -216,7 +216,8 @@ class _Walk:
             # Within an item collection, relative paths start from where the item itself was published.
             base, own = _published_at(found, location), self.selection
             cube, others, bands = cube_and_side_files(item, own.asset, own.protocol, own.prefers_radiance)
-            span, sides = _time_span(item), [_joined(base, href) for href in others]
+            span = _time_span(item)
+            sides = [_joined(base, href) for href in others]
             time = span and _iso(_aware(item.datetime or span[0]))
             stated = sys.intern(json.dumps(bands))  # most items of a collection say the same
             yield SceneEntry(
@@ -254,8 +255,8 @@ def _reading(location: str) -> Iterator[None]:
     try:
         yield
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
-        if error.__cause__ is not None and not isinstance(error.__cause__, FileNotFoundError):
-            _raise_if_unreachable(error.__cause__, location)
+        if isinstance(error.__cause__, OSError) and not isinstance(error.__cause__, FileNotFoundError):
+            raise ConnectionError(f"Cannot reach {redact(location)}.") from error.__cause__
         if isinstance(error, PermissionError):
             kind = AccessRefused if is_url(location) else EcflowError
             raise kind(
@@ -277,11 +278,6 @@ def _search_of(catalog: Mapping[str, object], location: str) -> str | None:
         hrefs.append(f"{location.rstrip('/')}/items")
     # A link may ask for a format, as `?f=json`, which is the default.
     return next((re.sub(r"\?f=[^&]*$", "", href) for href in hrefs if _is_query(href)), None)
-
-
-def _raise_if_unreachable(cause: BaseException, location: str) -> None:
-    if isinstance(cause, OSError):
-        raise ConnectionError(f"Cannot reach {redact(location)}.") from cause
 
 
 def _bounded(stream: IO[bytes]) -> bytes:
