@@ -26,13 +26,8 @@ def require_data() -> None:
 
 def potsdam() -> xr.DataArray:
     """The EnMAP tiles, each in its place."""
-    tiles = [ecflow.open_scene(path)["cube"] for path in sorted(DATA.glob("backgrounds/enmap_potsdam/*.tif"))]
-    corners = np.rint([(-tile["y"].item(0) / 30, tile["x"].item(0) / 30) for tile in tiles]).astype(int)
-    corners -= corners.min(axis=0)
-    mosaic = np.full((*(corners.max(axis=0) + tiles[0].shape[:2]), tiles[0].shape[2]), np.nan)
-    for (top, left), tile in zip(corners, tiles, strict=True):
-        mosaic[top : top + tile.shape[0], left : left + tile.shape[1]] = tile.values
-    return _reflectance(mosaic, tiles[0]["wavelength"].values)
+    mosaic = ecflow.open_mosaic(DATA / "backgrounds/enmap_potsdam")["cube"]
+    return _reflectance(mosaic.values.astype(float), mosaic["wavelength"].values)
 
 
 def ordway_swisher() -> xr.DataArray:

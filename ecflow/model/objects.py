@@ -102,10 +102,23 @@ class Facts:
 
 
 @dataclass(frozen=True, eq=False)
+class Backdrop:
+    """The ground against which a scene's solids were judged. With it, any place can be measured later."""
+
+    used: np.ndarray  # true for some of the scene's bands. The next three are in those
+    wavelengths: np.ndarray
+    mean: np.ndarray
+    covariance: np.ndarray
+    white: float  # the value of a reflectance of 1, or 0 if that is not known
+    lines: Mapping[str, np.ndarray]  # the gains and offsets that made the scene reflectance, if any did
+
+
+@dataclass(frozen=True, eq=False)
 class Objects:
     rows: "GeoDataFrame"  # best first, and last those that have a `reason` not to be listed
     evidence: Mapping[str, Evidence]  # by id
     facts: Facts
+    backdrop: Backdrop | None = None
 
     @classmethod
     def found(
@@ -194,6 +207,7 @@ class Series:
 
     rows: "GeoDataFrame"  # of all dates, ranked together. Their `scene` is the key in their date's facts
     dates: list[Objects]
+    history: pd.DataFrame | None = None  # of their sites
 
     @classmethod
     def of(cls, dates: Iterable[tuple[Hashable, Objects]]) -> Self:

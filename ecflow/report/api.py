@@ -11,8 +11,9 @@ import xarray as xr
 
 from ecflow.errors import EcflowError, noted_warnings, warn
 from ecflow.model.detections import checked_detections
+from ecflow.model.digest import digest
 from ecflow.model.mismatch import mismatch_of
-from ecflow.model.objects import Objects, is_listed, is_rejected
+from ecflow.model.objects import Objects, Series, is_listed, is_rejected, with_geometry
 from ecflow.model.result import Names, Result
 from ecflow.model.scene import Scene
 from ecflow.model.targets import NO_TARGET, Gases, Spectra, recorded_kind
@@ -105,6 +106,8 @@ def write_report(
 
 def table_page(table: pd.DataFrame, scene: GivenScene = None, storage_options: StorageOptions = None) -> Page:
     table = with_ids(table)
+    if series := Series.behind(table):
+        return _series_page(table, series)
     if Objects.behind(table):
         return page_of(Objects.of(table), Objects.behind(table))
     if scene is not None:
@@ -123,6 +126,23 @@ def table_page(table: pd.DataFrame, scene: GivenScene = None, storage_options: S
     page.say("note", ["This table does not lead back to a search, so it has no pictures and spectra."])
     for name, objects in _by_scene(shown):
         page.add_objects(objects, page.add_scene(replace(objects.facts, name=name)))
+    return page
+
+
+def _series_page(table: pd.DataFrame, series: Series) -> Page:
+    whole = series.rows
+    shown = within_limits(numbered(with_geometry(table), whole))
+    dates = dict(iter(shown.groupby(shown["id"].map(whole.set_index("id")["scene"]))))
+    page = Page(title_of(table), whole["target"][~is_rejected(whole)], shown, len(dates))
+    page.summary = [f"{len(series.dates):,} dates"]
+    page.reviews["project"] = digest([objects.facts.scene for objects in series.dates])
+    page.lists[title_of(table)] = []
+    page.totals[title_of(table)] = int((~is_rejected(table)).sum())
+    for objects in [own for own in series.dates if own.facts.scene in dates] or series.dates[-1:]:
+        scene = page.add_scene(replace(objects.facts, name=objects.facts.time or "", material_picture=""))
+        page.add_objects(replace(objects, rows=dates.get(objects.facts.scene, shown)), scene)
+    if series.history is not None and {"site", "change"} <= set(shown):
+        page.add_history(series.history, shown)
     return page
 
 

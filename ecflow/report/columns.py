@@ -16,7 +16,9 @@ COLUMNS = {
     "verdict": Column("What a reviewer made of it. A site is mixed if its objects are both true and false."),
     "reason": Column("Why it is not listed."),
     "kind": Column("An object stands out of its ground. A deposit is named by its own absorptions."),
-    "change": Column("Whether the site is new, gone or lasting, by the scenes before and after it."),
+    "change": Column(
+        "Whether the site is new, gone, lasting or unsure, by the material measured there on each date."
+    ),
     "fraction": Column("The material's share of the fullest pixel.", "%"),
     "rate": Column(
         "The emission rate, which needs a wind. It was tested on simulated plumes only.", "kg/h", 0

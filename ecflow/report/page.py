@@ -20,6 +20,7 @@ from ecflow.report.columns import COLUMNS, Column
 from ecflow.report.packing import Arrays, address_of, cropped, runs_of, shrunk
 from ecflow.report.panels import STYLES, along, band_axis, labels_of, panels_of
 from ecflow.stages.pictures import step_for
+from ecflow.stages.sites.change import ABSENT, GONE, NEW, PRESENT, UNSURE
 from ecflow.storage.locations import Location
 from ecflow.version import __version__
 
@@ -32,6 +33,7 @@ MOST_REJECTED = 200
 MOST_RUNS = 600_000  # of pixels, in all outlines
 MOST_CHIP_BYTES = 3_500_000
 MOST_PICTURE_BYTES = 1_500_000  # for all scenes' pictures, and again for their material maps
+MOST_SITE_CHIPS = 600
 LEAST_RUNS = 100  # of one outline
 _REVIEWED = {"Objects": ("verdict", "note"), "Plumes": ("verdict", "note"), "Sites": ("verdict",)}
 # OpenStreetMap's servers refuse a page that was opened from a file, which sends no Referer.
@@ -78,6 +80,8 @@ class Page:
         self._scenes: list[Json] = []
         self._smallest: dict[str, list[float | None]] = defaultdict(list)
         self._arrays = Arrays()
+        self._dates: list[object] = []
+        self._histories: dict[str, Json] = {}  # by site
 
     def say(self, level: str, texts: Iterable[str], scene: str | None = None) -> None:
         for text in dict.fromkeys(texts):
@@ -134,6 +138,26 @@ class Page:
             if title == "Detections":
                 del cells["id"]
 
+    def add_history(self, history: pd.DataFrame, rows: pd.DataFrame) -> None:
+        """Of the sites of these rows. The chips go first to those that are new or gone."""
+        sites = pd.concat([rows["site"][rows["change"].isin([NEW, GONE])], rows["site"]]).unique()
+        history = history[history["site"].isin(sites)]
+        dates, times = pd.factorize(history["time"], sort=True)
+        self._dates = list(map(_cell, times))
+        states = pd.Index([PRESENT, ABSENT, UNSURE]).get_indexer(pd.Index(history["state"]))
+        with_chips = set(sites[: MOST_SITE_CHIPS // 2])
+        chips = history["chip"].to_numpy()
+        measures = ["fraction", "fraction_error", "area", "area_error"]
+        curves = dict(zip(measures, history[measures].to_numpy().T, strict=True))
+        for site, own in history.groupby("site").indices.items():
+            shown = enumerate(chips[own] if site in with_chips else [])
+            self._histories[str(site)] = {
+                "dates": self._arrays.add(dates[own].astype(np.uint32)),
+                "states": self._arrays.add(states[own].astype(np.uint16)),
+                "chips": [(at, address_of(chip)) for at, chip in shown if chip],
+                **{name: self._arrays.add_curve(values[own]) for name, values in curves.items()},
+            }
+
     def data(self) -> Json:
         lists = self.lists | self._not_found()
         rows = [row["cells"] for own in self.lists.values() for row in own]
@@ -149,6 +173,8 @@ class Page:
             "settings": {name: _in_words(own) for name, own in self.settings.items() if own or own is False},
             "lists": [self._list(title, own) for title, own in lists.items()],
             "scenes": self._scenes,
+            "dates": self._dates,
+            "histories": self._histories,
             "colours": list(colours_of(names).items()),
             "styles": STYLES,
             "top": self.top,
@@ -236,7 +262,7 @@ def records_of(table: pd.DataFrame) -> list[Json]:
 
 def viewer_script() -> str:
     """It defines `showViewer(host, data)`."""
-    parts = ("common.js", "reviews.js", "plot.js", "paint.js", "map.js", "viewer.js")
+    parts = ("common.js", "reviews.js", "plot.js", "history.js", "paint.js", "map.js", "viewer.js")
     markup = json.dumps((ASSETS / "viewer.html").read_text("utf-8"))
     return "\n".join([f"const MARKUP = {markup};", *((ASSETS / name).read_text("utf-8") for name in parts)])
 

@@ -40,6 +40,7 @@ from ecflow.stages.inputs import with_files_open
 from ecflow.stages.plumes.api import check_has_plumes, plumes_in, plumes_of
 from ecflow.stages.plumes.options import PlumeOptions
 from ecflow.stages.scene_link import GivenScene, identity_of
+from ecflow.stages.sites.change import with_changes
 from ecflow.stages.stacks import Stack, each_warning_once
 from ecflow.storage.locations import PathOrUrl, StorageOptions, is_path
 from ecflow.transforms.chain import calibration_in, choose_transforms
@@ -166,7 +167,8 @@ def search(
 
     Returns:
         The objects, best first, as `identify` or `find_plumes` gives them. A scene with a dimension `time` is
-        searched date by date, and its table has `time`.
+        searched date by date, and its table has `time`. If it lies on the map, each row also has its `site`, and
+        that site's `change`: new, gone, lasting or unsure.
 
     Example:
         >>> objects = ecflow.search("scene.hdr", "target.csv")
@@ -186,6 +188,7 @@ def search(
 def _search_dates(stack: Stack, decoded: Decoder, options: Mapping[str, Any]) -> Series:
     """A date that cannot be searched, as one under cloud, is left out."""
     found: dict[str, tuple[Hashable, Objects]] = {}
+    scenes = {}
     faults = []
     count = len(stack.times)
     for number, (time, date) in enumerate(zip(stack.times, stack.dates(options), strict=True)):
@@ -202,9 +205,10 @@ def _search_dates(stack: Stack, decoded: Decoder, options: Mapping[str, Any]) ->
             warn(f"The date {time} is left out. {error}")
         else:
             found[key] = time, objects
+            scenes[key] = scene, settings.detecting.mask
     if not found:
         raise faults[0]
-    return Series.of(found.values())
+    return with_changes(Series.of(found.values()), scenes)
 
 
 def map_materials(

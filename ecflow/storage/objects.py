@@ -2,6 +2,7 @@
 
 import io
 import json
+import zipfile
 from dataclasses import asdict, fields
 
 import numpy as np
@@ -10,7 +11,7 @@ import pyarrow.parquet as pq
 import shapely
 
 from ecflow.errors import EcflowError
-from ecflow.model.objects import GEOMETRY, LON_LAT, Evidence, Facts, Objects
+from ecflow.model.objects import GEOMETRY, LON_LAT, Backdrop, Evidence, Facts, Objects
 from ecflow.storage.locations import Location
 from ecflow.version import FORMATS, check_format
 
@@ -55,6 +56,25 @@ def read_rows(file: Location) -> pa.Table:
 
 def read_facts(file: Location) -> Facts:
     return _facts(_read(file, with_evidence=False)[1])
+
+
+def write_backdrop(backdrop: Backdrop, file: Location) -> None:
+    arrays = asdict(backdrop)
+    lines = arrays.pop("lines")
+    np.savez(content := io.BytesIO(), **arrays, **lines)
+    file.write_bytes(content.getvalue())
+
+
+def read_backdrop(file: Location) -> Backdrop | None:
+    """None if the scene has none."""
+    if (content := file.read_bytes()) is None:
+        return None
+    try:
+        arrays = dict(np.load(io.BytesIO(content)))
+        parts = [arrays.pop(name) for name in ("used", "wavelengths", "mean", "covariance")]
+        return Backdrop(*parts, float(arrays.pop("white")), arrays)  # type: ignore[call-arg]
+    except (zipfile.BadZipFile, EOFError, KeyError, ValueError):
+        raise EcflowError(f"{file} is damaged. Delete its store, and run the workflow again.") from None
 
 
 def _facts(about: dict) -> Facts:

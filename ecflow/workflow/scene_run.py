@@ -30,7 +30,7 @@ from ecflow.stages.search import Found, Search, search_scene
 from ecflow.storage.checked import DamagedStore
 from ecflow.storage.fences import Superseded
 from ecflow.storage.locations import redact
-from ecflow.storage.objects import write_objects
+from ecflow.storage.objects import write_backdrop, write_objects
 from ecflow.storage.store import COMPLETE, KIND, Store
 from ecflow.version import __version__
 from ecflow.workflow.faults import is_unreachable
@@ -231,6 +231,10 @@ class SceneRun:
             }
             objects = replace(objects, facts=replace(facts, options=options))
         self.check(now=True)
+        if objects.backdrop and self.record.footprint and self.record.time:
+            write_backdrop(objects.backdrop, self.output.backdrop(self.entry.id))
+        else:
+            self.output.backdrop(self.entry.id).remove()
         write_objects(objects, self.output.rows(self.entry.id, OBJECTS))
         self.record.rows[OBJECTS] = len(objects.listed)
 

@@ -14,6 +14,7 @@ _MOST_STEPS = 12
 _LATTICE = 9
 # Without a grid, a scene is taken to end this many pixels past its last object.
 _MARGIN = 16
+METRES_PER_DEGREE = 111_195
 
 
 def outlines(ds: Gridded, objects: Sequence[np.ndarray]) -> np.ndarray:
@@ -134,6 +135,20 @@ def nearest_plane(grid: Gridded) -> np.ndarray | None:
     places, pixels = places[known], np.column_stack([columns + 0.5, rows + 0.5, np.ones(len(rows))])[known]
     places[:, 0] = np.unwrap(places[:, 0], period=360)
     return np.linalg.lstsq(pixels, places)[0]
+
+
+def pixels_at(grid: Gridded, plane: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The columns and rows, from the upper left corner, of longitudes and latitudes. `plane` is the `nearest_plane`."""
+    inverse = np.linalg.pinv(plane[:2])
+    found = _apart(places, plane[2]) @ inverse
+    for _ in range(_MOST_STEPS):
+        pixels = np.floor(found).clip(0, (grid.sizes["x"] - 1, grid.sizes["y"] - 1))
+        centres = np.column_stack(locate(grid, pixels[:, 1], pixels[:, 0])[2:])
+        earlier = found
+        found = np.where(np.isnan(centres), earlier, pixels + 0.5 + _apart(places, centres) @ inverse)
+        if np.abs(found - earlier).max() < 0.25:
+            break
+    return found
 
 
 def corners_on(plane: np.ndarray, shape: tuple[int, int]) -> list[list[float]]:

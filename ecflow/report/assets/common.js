@@ -5,6 +5,13 @@ function make(tag, properties = {}, ...children) {
   return element;
 }
 
+function addSvg(parent, tag, attributes, text = "") {
+  const element = parent.appendChild(document.createElementNS("http://www.w3.org/2000/svg", tag));
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+  element.textContent = text;
+  return element;
+}
+
 const counted = (count, noun) => `${count.toLocaleString("en")} ${count === 1 ? noun.replace(/s$/, "") : noun}`;
 
 function cellText(value, { unit, decimals } = {}) {

@@ -4,13 +4,6 @@ function plotsIn(holder, styles) {
   let row = null;
   let range = null; // of wavelengths. It stays from one object to the next.
 
-  function add(parent, tag, attributes, text = "") {
-    const element = parent.appendChild(document.createElementNS("http://www.w3.org/2000/svg", tag));
-    for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-    element.textContent = text;
-    return element;
-  }
-
   function zoom(to) {
     range = to;
     show(row);
@@ -32,19 +25,19 @@ function plotsIn(holder, styles) {
     const y = (value) => TOP + ((high - value) / span) * (HEIGHT - TOP - BOTTOM);
     const readout = make("output");
     const figure = make("figure", {}, make("figcaption", {}, title, readout));
-    const svg = add(figure, "svg", { width, height: HEIGHT, role: "img", "aria-label": title });
+    const svg = addSvg(figure, "svg", { width, height: HEIGHT, role: "img", "aria-label": title });
     const band = (from, to) => ({ x: Math.min(from, to), width: Math.abs(to - from), y: 0, height: HEIGHT - BOTTOM });
 
     for (const [from, to] of row.plot.absorptions.filter(([from, to]) => to > first && from < last)) {
-      add(svg, "rect", { class: "absorption", ...band(x(Math.max(from, first)), x(Math.min(to, last))) });
+      addSvg(svg, "rect", { class: "absorption", ...band(x(Math.max(from, first)), x(Math.min(to, last))) });
     }
     for (const place of ticks(first, last, (55 * (last - first)) / (width - LEFT))) {
-      add(svg, "path", { class: "grid", d: `M${x(place)} 0V${HEIGHT - BOTTOM + 4}` });
-      add(svg, "text", { x: Math.min(x(place), width - 16), y: HEIGHT - 5, "text-anchor": "middle" }, place);
+      addSvg(svg, "path", { class: "grid", d: `M${x(place)} 0V${HEIGHT - BOTTOM + 4}` });
+      addSvg(svg, "text", { x: Math.min(x(place), width - 16), y: HEIGHT - 5, "text-anchor": "middle" }, place);
     }
     for (const value of ticks(low, high, span / 6)) {
-      add(svg, "path", { class: value === level ? "level" : "grid", d: `M${LEFT} ${y(value)}H${width}` });
-      add(svg, "text", { x: LEFT - 4, y: y(value) + 4, "text-anchor": "end" }, cellText(value));
+      addSvg(svg, "path", { class: value === level ? "level" : "grid", d: `M${LEFT} ${y(value)}H${width}` });
+      addSvg(svg, "text", { x: LEFT - 4, y: y(value) + 4, "text-anchor": "end" }, cellText(value));
     }
     for (const [part, values] of curves) {
       const isDrawn = (at) => isShown(at) && !Number.isNaN(values[at]);
@@ -52,10 +45,10 @@ function plotsIn(holder, styles) {
       const step = (at) => `${isDrawn(at - 1) ? "L" : "M"}${x(places[at]).toFixed(1)} ${y(values[at]).toFixed(1)}h0`;
       const d = values.map((_, at) => (isDrawn(at) ? step(at) : "")).join("");
       const [stroke, isDashed] = styles[part];
-      add(svg, "path", { class: `curve ${part}`, d, stroke, "stroke-dasharray": isDashed ? "5 4" : "none" });
+      addSvg(svg, "path", { class: `curve ${part}`, d, stroke, "stroke-dasharray": isDashed ? "5 4" : "none" });
     }
 
-    const cursor = add(svg, "rect", { class: "cursor" });
+    const cursor = addSvg(svg, "rect", { class: "cursor" });
     const across = (event) => event.clientX - svg.getBoundingClientRect().left;
     const placeAt = (pixels) => first + ((pixels - LEFT) / (width - LEFT - RIGHT)) * (last - first);
     let start = null;

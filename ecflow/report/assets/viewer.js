@@ -72,7 +72,9 @@ async function showViewer(host, data, notebook = null) {
     const words = $("#words").value.trim().toLowerCase();
     const texts = words && [...Object.values(row.cells), valueOf(row, "note")].filter((own) => typeof own === "string");
     const hasVerdict = $("#verdicts").value === "any" || !idsOf(row).length || verdictOf(row) === $("#verdicts").value;
-    return isOfMaterial(row) && hasVerdict && (!words || texts.some((text) => text.toLowerCase().includes(words)));
+    const hasChange = !$("#changes").value || !idsOf(row).length || row.cells.change === $("#changes").value;
+    const hasWords = !words || texts.some((text) => text.toLowerCase().includes(words));
+    return isOfMaterial(row) && hasVerdict && hasChange && hasWords;
   }
 
   // Empty cells come last either way.
@@ -110,6 +112,7 @@ async function showViewer(host, data, notebook = null) {
       state.order,
       $("#words").value,
       $("#verdicts").value,
+      $("#changes").value,
     ];
     try {
       sessionStorage.setItem(placeKey, JSON.stringify(place));
@@ -236,6 +239,12 @@ async function showViewer(host, data, notebook = null) {
     ].filter(Boolean);
   }
 
+  function showCharts() {
+    const { site, change } = state.selected?.cells ?? {};
+    $("#history").replaceChildren(...historyOf(site, change, data, arrays, $("#remarks").clientWidth - 124));
+    showPlots(state.selected);
+  }
+
   function showEvidence() {
     const row = state.selected;
     const badge =
@@ -246,7 +255,7 @@ async function showViewer(host, data, notebook = null) {
     $("#remarks").replaceChildren(
       ...(row ? remarksOn(row) : []).map((text) => make("p", { className: "remark" }, text)),
     );
-    showPlots(row);
+    showCharts();
     $("#facts").hidden = !row;
     $("#sightings").replaceChildren();
     if (!row) return;
@@ -293,7 +302,9 @@ async function showViewer(host, data, notebook = null) {
     $("#saving").hidden = !reviews.advice();
     $("#saving output").value = reviews.advice();
     showTable();
-    map.show({ rows: visible.flatMap(objectsOf), selected: state.selected, materials: state.materials });
+    // The material map knows nothing of changes, so it shows no material while they are filtered.
+    const materials = $("#changes").value ? new Set([null]) : state.materials;
+    map.show({ rows: visible.flatMap(objectsOf), selected: state.selected, materials });
   }
 
   function showMessages() {
@@ -344,12 +355,12 @@ async function showViewer(host, data, notebook = null) {
   for (const button of root.querySelectorAll("#review button")) button.onclick = () => giveVerdict(button.value);
   $("#note").oninput = () => reviews.change(state.selected, "note", $("#note").value);
   $("#save").onclick = reviews.save;
-  $("#words").oninput = $("#verdicts").onchange = applyFilter;
+  $("#words").oninput = $("#verdicts").onchange = $("#changes").onchange = applyFilter;
   $("#previous").onclick = () => step(-1);
   $("#next").onclick = () => step(1);
   $("#earlier").onclick = () => select(visible[Math.max(state.page - 1, 0) * PAGE_ROWS]);
   $("#later").onclick = () => select(visible[(state.page + 1) * PAGE_ROWS] ?? visible.at(-1));
-  new ResizeObserver(() => showPlots(state.selected)).observe($("#remarks"));
+  new ResizeObserver(showCharts).observe($("#remarks"));
 
   const found = main.total
     ? counted(main.total, main.title.toLowerCase())
@@ -360,6 +371,7 @@ async function showViewer(host, data, notebook = null) {
   for (const details of $("footer").children) details.open = !notebook;
   $("#settings").parentElement.hidden = !$("#settings").children.length;
   $("#verdicts").hidden = !isReviewed;
+  $("#changes").hidden = !main.rows.some((row) => row.cells.change);
   $("#list").hidden = $("#filters").hidden = $("footer").hidden = !data.lists.length;
   const open = (list) => {
     state.order = null;
@@ -378,12 +390,13 @@ async function showViewer(host, data, notebook = null) {
   // A reload returns to the same place.
   let list = data.lists.find((own) => own.rows.length && own.title !== "Scenes") ?? main;
   try {
-    const [title, id, materials, order, words, verdict] = JSON.parse(sessionStorage.getItem(placeKey));
+    const [title, id, materials, order, words, verdict, change] = JSON.parse(sessionStorage.getItem(placeKey));
     list = data.lists.find((own) => own.title === title && own.rows.length) ?? list;
     const selected = [...list.rows, ...main.rows].find((row) => row.runs && row.cells.id === id);
     Object.assign(state, { selected, order, materials: new Set(materials.filter((name) => colours.has(name))) });
     $("#words").value = words;
     $("#verdicts").value = verdict;
+    $("#changes").value = (!$("#changes").hidden && change) || "";
   } catch {}
   showList(list);
 

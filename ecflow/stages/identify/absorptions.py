@@ -52,9 +52,10 @@ class Filter:
     smooth: np.ndarray  # (band, band): it gives the continuum that fits best
 
     @classmethod
-    def of(cls, region: recipe.Region, library: MaterialLibrary, noise: np.ndarray) -> Self | None:
-        """`noise` is each band's, relative to its value. None if the region has too few bands."""
-        wavelengths = library.wavelengths
+    def of(
+        cls, region: recipe.Region, wavelengths: np.ndarray, errors: np.ndarray, noise: np.ndarray
+    ) -> Self | None:
+        """`errors` and `noise` are each band's, relative to its value. None if the region has too few bands."""
         inside = np.array([(wavelengths >= low) & (wavelengths < high) for low, high, _ in region.stretches])
         inside &= inside.sum(axis=1, keepdims=True) > _FEWEST_BANDS // 2
         bands = np.flatnonzero(inside.any(axis=0))
@@ -70,7 +71,7 @@ class Filter:
             size * np.exp(-(((at - centre) / width) ** 2) / 2) for centre, width, size in recipe.ATMOSPHERE
         )
         covariance += np.diag(noise[bands] ** 2 + air**2 * per_band)
-        covariance += np.outer(library.errors[bands], library.errors[bands]) * linked
+        covariance += np.outer(errors[bands], errors[bands]) * linked
         if region.widest:
             covariance += (50 * recipe.ROUGHNESS) ** 2 * np.exp(-((apart / region.widest) ** 2) / 2)
         terms = [np.vander((at - at[own].mean()) / 400, 3) * own[:, None] for own in inside if own.any()]
@@ -209,7 +210,8 @@ class Absorptions:
         spectra = np.maximum(library.spectra, 0)
         darks = recipe.DARK * spectra.mean(axis=1, keepdims=True) + 1e-30
         self.absorbance = -np.log(spectra + darks).astype(np.float32)
-        filters = [one for region in recipe.REGIONS if (one := Filter.of(region, library, relative))]
+        tried = (Filter.of(region, wavelengths, library.errors, relative) for region in recipe.REGIONS)
+        filters = [one for one in tried if one]
         covers = np.array([library.covering(one.bands) for one in filters], bool).reshape(
             len(filters), len(spectra)
         )

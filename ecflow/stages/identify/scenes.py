@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,10 @@ from ecflow.graph.schedulers import current_scheduler
 from ecflow.graph.tasks import Graph
 from ecflow.model.groups import materials_of
 from ecflow.model.mismatch import mismatch_of
-from ecflow.model.objects import Facts, Objects
+from ecflow.model.objects import Backdrop, Facts, Objects
 from ecflow.model.result import Result
 from ecflow.model.scene import Scene
-from ecflow.stages.calibration import as_scored, band_errors
+from ecflow.stages.calibration import COORDINATES, as_scored, band_errors
 from ecflow.stages.computed import with_computed
 from ecflow.stages.detect.blocks import Blocks, Inputs
 from ecflow.stages.detect.first_pass import scan_scene
@@ -131,7 +131,17 @@ class Identification:
             finds.colours_on(scene.shape),
         )
         searched = None if colours is None else np.isfinite(colours[..., 0])
-        return with_pictures(objects, scene, ground.used, colours=colours), searched
+        objects = with_pictures(objects, scene, ground.used, colours=colours)
+        return replace(objects, backdrop=self._backdrop(finder)), searched
+
+    def _backdrop(self, finder: Finder) -> Backdrop | None:
+        if finder.standing_out is None:
+            return None
+        ground, moments, frame = self.ground, finder.standing_out.ground, self.blocks.pixels.scene.frame
+        lines = {name: frame[name].values for name in COORDINATES if name in frame}
+        return Backdrop(
+            ground.used, ground.wavelengths, moments.mean, moments.covariance, ground.white or 0, lines
+        )
 
     def _recorded(self, options: IdentifyOptions, confusers: pd.DataFrame) -> dict[str, object]:
         """As JSON, with the groups and confusers as they were settled."""

@@ -221,7 +221,7 @@ class Run:
         self.lock.check()
         self.activity = "writing the tables"
         self._tell(self._status())
-        self.archive.tables.publish(self.index, retries, self.warnings)
+        self.archive.tables.publish(self.index, self.archive.settings, retries, self.warnings)
         failures = {scene.id: scene.error for scene in self.index.in_state(FAILED)[:FAILURES_SHOWN]}
         status = replace(
             self._status("stopped" if self.index.left else "finished"), activity="", failures=failures

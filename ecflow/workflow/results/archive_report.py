@@ -39,7 +39,7 @@ from ecflow.storage.objects import read_objects
 from ecflow.workflow.faults import reason_for, storage_faults
 from ecflow.workflow.results.edits import WrittenTables, area_of
 from ecflow.workflow.results.index import in_parallel
-from ecflow.workflow.results.output import DETECTIONS, OBJECTS, RECORDS, REPORT, SITES, Output
+from ecflow.workflow.results.output import DETECTIONS, HISTORY, OBJECTS, RECORDS, REPORT, SITES, Output
 from ecflow.workflow.results.quicklooks import Quicklook
 from ecflow.workflow.results.records import DONE, FAILED, Record
 from ecflow.workflow.results.reviews import Reviews
@@ -168,6 +168,10 @@ class _Gathering:
         table = numbered(with_ids(table))
         listed = table[~is_rejected(table)]
         shown = within_limits(table)
+        sites = read_table(self.output, SITES) if self.has_objects and status.done > 1 else None
+        history = None if sites is None else read_table(self.output, HISTORY)
+        if sites is not None and history is not None and len(history):
+            shown = shown.join(sites.set_index("id")["change"], on="site")
         rows_of = dict(iter(shown.groupby("scene", sort=False)))
         scenes = _scenes_table(status, listed, rows_of)
         done = scenes["scene"][scenes["error"] == ""].tolist()
@@ -188,7 +192,9 @@ class _Gathering:
                 {"cells": one, "scene": number_of.get(one["scene"])} for one in records_of(scenes)
             ]
         if self.has_objects:
-            self._add_reviews(listed, shown, status.done > 1)
+            self._add_reviews(listed, shown, sites)
+        if history is not None and "change" in shown:
+            page.add_history(history, shown)
         page.lists = {name: rows for name, rows in page.lists.items() if rows or name == title_of(table)}
 
     def _say_what_happened(self, status: Status) -> None:
@@ -263,12 +269,12 @@ class _Gathering:
                     return with_evidence(objects, scene_of(result, None, options), result)
         return replace(objects, facts=self._with_thumbnail(scene, objects.facts))
 
-    def _add_reviews(self, listed: pd.DataFrame, shown: pd.DataFrame, has_sites: bool) -> None:
+    def _add_reviews(self, listed: pd.DataFrame, shown: pd.DataFrame, sites: pd.DataFrame | None) -> None:
         reviews = Reviews.last_used(self.output)
         is_reviewed = (listed.reindex(columns=["verdict", "note"]).fillna("") != "").any(axis=1)
         held = reviews.with_inherited(listed[is_reviewed].to_dict("records"))
         self.page.reviews = {"project": digest(str(self.output)), "file": str(reviews.file), "held": held}
-        if has_sites and (sites := read_table(self.output, SITES)) is not None:
+        if sites is not None:
             # The page works out each site's verdict from those of its objects, shown or not.
             members = listed[listed["id"].isin([*held, *shown["id"]])].groupby("site")["id"].agg(list)
             self.page.totals["Sites"] = len(sites)

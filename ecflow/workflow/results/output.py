@@ -16,13 +16,15 @@ RUN, STATUS, CATALOG = "run.json", "status.csv", "catalog.json"
 SCENES, RECORDS, ITEMS, LOCKS, LOGS = "scenes", "records", "items", "locks", "logs"
 DETECTIONS, OBJECTS, SITES = "detections", "objects", "sites"
 QUICKLOOKS, TABLES, REVIEWS, REVIEWED = "quicklooks", "tables.json", "reviews.csv", "reviewed.json"
+HISTORY, LOOKS = "history", "looks"
 REPORT, MATERIALS = "report.html", "materials"
 
 
 def files_of(*tables: str) -> list[str]:
-    """Detections are points, and have no GeoPackage."""
+    """Detections are points, and have no GeoPackage. The history has no places."""
     suffixes = (".parquet", ".geojson", ".gpkg")
-    return [table + suffix for table in tables for suffix in suffixes[: 2 if table == DETECTIONS else 3]]
+    counts = {HISTORY: 1, DETECTIONS: 2}
+    return [table + suffix for table in tables for suffix in suffixes[: counts.get(table)]]
 
 
 class Output(Location):
@@ -32,6 +34,9 @@ class Output(Location):
     def rows(self, scene: str, table: str) -> Location:
         """A scene's part of a table."""
         return Store(self.store(scene)).file(f"{table}.parquet")
+
+    def backdrop(self, scene: str) -> Location:
+        return Store(self.store(scene)).file("backdrop.npz")
 
     def material_map(self, scene: str) -> Location:
         return self.child(f"{MATERIALS}/{scene}.tif")

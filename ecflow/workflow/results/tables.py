@@ -4,7 +4,7 @@ import contextlib
 import csv
 import io
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -19,20 +19,23 @@ from ecflow.errors import EcflowError, noted_warnings, warn
 from ecflow.model.detections import COLUMNS
 from ecflow.model.digest import digest
 from ecflow.model.geo.outlines import covers
-from ecflow.model.objects import FIRST_COLUMNS, GEOMETRY
+from ecflow.model.objects import FIRST_COLUMNS, GEOMETRY, ranked
 from ecflow.stages.identify.options import IdentifyOptions
 from ecflow.stages.identify.table import MEASURES as OF_SOLIDS
 from ecflow.stages.plumes.options import PlumeOptions
 from ecflow.stages.plumes.table import MEASURES as OF_PLUMES
+from ecflow.stages.sites.joining import site_ids
 from ecflow.storage.objects import read_facts, read_rows
 from ecflow.version import __version__
 from ecflow.workflow.area import Area
 from ecflow.workflow.faults import with_retries
 from ecflow.workflow.results.edits import Published, WrittenTables
 from ecflow.workflow.results.index import CHECKS_AT_A_TIME, SceneIndex, Settled, in_parallel
+from ecflow.workflow.results.looks import Looks
 from ecflow.workflow.results.output import (
     CATALOG,
     DETECTIONS,
+    HISTORY,
     ITEMS,
     OBJECTS,
     SITES,
@@ -43,8 +46,9 @@ from ecflow.workflow.results.output import (
 from ecflow.workflow.results.quicklooks import Quicklook
 from ecflow.workflow.results.records import DONE
 from ecflow.workflow.results.reviews import Reviews
-from ecflow.workflow.results.sites import site_ids, sites_table
+from ecflow.workflow.results.sites import sites_table
 from ecflow.workflow.results.status import STATUS_COLUMNS, Status
+from ecflow.workflow.settings import Settings
 from ecflow.workflow.sources import stac
 from ecflow.workflow.sources.mosaics import suggest_mosaic
 from ecflow.writers.tables import as_cell, write_table
@@ -86,6 +90,11 @@ def listed_objects(status: Status) -> pd.DataFrame:
     return table
 
 
+def _with_sites(tables: Collection[str]) -> list[str]:
+    """The files of these tables, and of those that are made from them."""
+    return files_of(*tables, *[SITES, HISTORY] * (OBJECTS in tables))
+
+
 class Tables:
     """The tables of one run, made while it holds the lock."""
 
@@ -105,7 +114,7 @@ class Tables:
         self.area = area
         self.reviews = reviews
         self.site_distance = site_distance
-        self.files = files_of(*names, *[SITES] * (OBJECTS in names))
+        self.files = _with_sites(names)
 
     def begin(self) -> None:
         """Before anything is replaced."""
@@ -120,14 +129,16 @@ class Tables:
         """Before the table of statuses begins to grow."""
         self._written.forget(STATUS)
 
-    def withdraw(self, tables: Iterable[str]) -> None:
+    def withdraw(self, tables: Collection[str]) -> None:
         """Remove tables that no longer hold."""
-        files = files_of(*tables, *[SITES] * (OBJECTS in tables))
+        files = _with_sites(tables)
         self._written.keep_edited(files)
         for name in files:
             self.output.child(name).remove()
 
-    def publish(self, index: SceneIndex, retries: int, warnings: Sequence[str] = ()) -> None:
+    def publish(
+        self, index: SceneIndex, settings: Settings, retries: int, warnings: Sequence[str] = ()
+    ) -> None:
         """Tables that would not change are left alone. The run's `warnings` so far are kept for its report."""
         with_retries(partial(self._written.keep_edited, self.files), retries)
         with_retries(partial(write_status, index, self.output), retries)
@@ -138,9 +149,12 @@ class Tables:
                 warn(text)
         else:
             self._written.published = Published()
+            looks = Looks(self.output, index, settings, retries)
             with noted_warnings() as own:
-                self._write_all(index, retries)
-            self._written.published = Published(stamp(), dict(index.rows), [*warnings, *own])
+                self._write_all(index, looks, retries)
+            # With another stamp, the next run tries again the scenes that could not be measured.
+            made_from = digest(stamp(), looks.faults) if looks.faults else stamp()
+            self._written.published = Published(made_from, dict(index.rows), [*warnings, *own])
         with_retries(partial(self._written.note, [STATUS]), retries)
 
     def _stamp(self, index: SceneIndex, warnings: Sequence[str]) -> str:
@@ -154,7 +168,7 @@ class Tables:
         present = sorted({CATALOG, *self.files}.intersection(self.output.names()))
         return digest(__version__, scenes, index.left, settings, reviews, present, warnings)
 
-    def _write_all(self, index: SceneIndex, retries: int) -> None:
+    def _write_all(self, index: SceneIndex, looks: Looks, retries: int) -> None:
         scenes = index.in_state(DONE)
         if not any(entry.tiles for entry in index.entries.values()):
             suggest_mosaic(scenes)
@@ -165,9 +179,9 @@ class Tables:
             tables[DETECTIONS] = rows.sort_values(["pfa", "score"], ascending=[True, False], kind="stable")
             index.rows[DETECTIONS] = len(rows)
         if OBJECTS in self.names:
-            tables |= self._objects_and_sites(index, retries)
+            tables |= self._objects_and_sites(index, looks, retries)
             if SITES not in tables and not index.left:
-                self.withdraw([SITES])
+                self.withdraw([SITES, HISTORY])
         with_retries(partial(self._written.keep_edited, self.files), retries)
         for name, table in tables.items():
             for file in files_of(name):
@@ -175,16 +189,14 @@ class Tables:
         with_retries(partial(self._written.note, self.files), retries)
         with_retries(partial(self._write_catalog, scenes, [*files_of(*tables), STATUS]), retries)
 
-    def _objects_and_sites(self, index: SceneIndex, retries: int) -> dict[str, pd.DataFrame]:
+    def _objects_and_sites(self, index: SceneIndex, looks: Looks, retries: int) -> dict[str, pd.DataFrame]:
         scenes = index.in_state(DONE)
         columns = (
             FIRST_COLUMNS | (OF_PLUMES if self.is_gas else OF_SOLIDS) | {GEOMETRY: object, "reason": str}
         )
         everywhere = self._gathered(OBJECTS, index, columns, retries)
         everywhere[GEOMETRY] = shapely.from_wkb(np.array(everywhere[GEOMETRY], object))
-        rank = "significance" if self.is_gas else "evidence"
-        objects = self._in_area(everywhere).sort_values(rank, ascending=False, kind="stable")
-        objects = objects.sort_values("reason", key=lambda reason: reason != "", kind="stable")
+        objects = ranked(self._in_area(everywhere))
         is_listed = objects["reason"] == ""
         index.rows[OBJECTS] = int(is_listed.sum())
         objects["site"] = site_ids(
@@ -201,7 +213,9 @@ class Tables:
             def seen_clear(scene: Settled, sites: pd.DataFrame) -> np.ndarray:
                 return with_retries(partial(self._seen_clear, scene, sites, listed.get(scene.id)), retries)
 
-            tables[SITES] = sites_table(objects[objects["site"].notna()], rank, scenes, seen_clear)
+            sightings = objects[objects["site"].notna()]
+            tables[HISTORY] = looks.history(sightings)
+            tables[SITES] = sites_table(sightings, tables[HISTORY], scenes, seen_clear)
         return tables
 
     def _gathered(self, name: str, index: SceneIndex, columns: dict[str, type], retries: int) -> pd.DataFrame:

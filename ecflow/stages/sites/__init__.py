@@ -1,0 +1,1 @@
+"""Sites: the objects of one material at one place, and how they change."""
