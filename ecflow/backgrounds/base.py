@@ -16,6 +16,11 @@ from ecflow.errors import warn
 
 # In standard deviations of the background. Beyond it, float64 is used though float32 was asked for.
 LARGEST_ERROR = 0.01
+# Likewise, for a rough distance. On real scenes this keeps `ace` within a quarter of its tolerance of 1e-5.
+LARGEST_ROUGH_ERROR = 1e-5
+# With fewer bands the whitening costs too little for float32 to gain anything.
+FEWEST_ROUGH_BANDS = 32
+SINGLE_ROUNDING = float(np.finfo(np.float32).eps / 2)
 
 
 @dataclass(frozen=True)
@@ -87,13 +92,15 @@ class Background(ABC):
 class FittedGlobal:
     ellipsoid: Ellipsoid
     dtype: type[np.floating]  # of the arithmetic on each pixel
+    has_rough_distance: bool  # float32 is good enough for a request that needs no more
 
     @property
     def nu(self) -> float:
         return self.ellipsoid.nu
 
     def project(self, block: Block, chosen: np.ndarray, request: Request) -> Batches:
-        return self.ellipsoid.project(block.slabs(chosen, self.dtype), request)
+        is_rough = request.rough_distance and self.has_rough_distance
+        return self.ellipsoid.project(block.slabs(chosen, self.dtype), request, whitens_in_single=is_rough)
 
 
 class Global(Background):
@@ -107,10 +114,22 @@ class Global(Background):
                 f"whitened value by about {error:.1g} of a standard deviation."
             )
             is_single = False
-        return FittedGlobal(scene.ellipsoid, np.float32 if is_single else np.float64)
+        return FittedGlobal(
+            scene.ellipsoid, np.float32 if is_single else np.float64, allows_rough_distance(scene)
+        )
 
 
 def single_precision_error(scene: SceneModel) -> float:
     """What rounding each band to float32 does to the worst whitened value, in standard deviations."""
     sizes = scene.moments.mean**2 + np.diag(scene.moments.covariance)
-    return float(np.finfo(np.float32).eps / 2 * np.sqrt((scene.ellipsoid.whitener.matrix**2 @ sizes).max()))
+    return float(SINGLE_ROUNDING * np.sqrt((scene.ellipsoid.whitener.matrix**2 @ sizes).max()))
+
+
+def allows_rough_distance(scene: SceneModel) -> bool:
+    """Whether pixels that were centred in float64 may be whitened in float32, which takes half the time."""
+    variances = np.diag(scene.moments.covariance)
+    is_in_range = variances.min() > 1e-30 and variances.max() < 1e30
+    if scene.rank < max(len(variances), FEWEST_ROUGH_BANDS) or not is_in_range:
+        return False
+    error = SINGLE_ROUNDING * np.sqrt((scene.ellipsoid.whitener.matrix**2 @ variances).mean())
+    return bool(error <= LARGEST_ROUGH_ERROR)

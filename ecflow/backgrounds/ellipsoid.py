@@ -20,10 +20,12 @@ class Ellipsoid:
     count: int
     nu: float
 
-    def project(self, slabs: Slabs, request: Request, quality: int = 0) -> Batches:
+    def project(
+        self, slabs: Slabs, request: Request, quality: int = 0, whitens_in_single: bool = False
+    ) -> Batches:
         """Batches of positions and projections, from slabs of positions and pixels (overwritten).
 
-        The products with the pixels are taken in the pixels' own type.
+        The products with the pixels are taken in the pixels' own type, and so is A unless `whitens_in_single`.
         """
         slabs = iter(slabs)
         if (first := next(slabs, None)) is None:
@@ -32,7 +34,8 @@ class Ellipsoid:
         white = self.whitener(np.vstack([self.mean, targets]))
         white_mean, white_targets = white[0], white[1:]
         dtype = first[1].dtype
-        mean, whitener = self.mean.astype(dtype), self.whitener.astype(dtype)
+        mean = self.mean.astype(dtype)
+        whitener = self.whitener.astype(np.float32 if whitens_in_single else dtype)
         # ⟨u, t⟩ and ⟨u, μ⟩ nearly cancel, so float32 gives their difference, and the two are added up again.
         is_single = dtype == np.float32
         along = np.vstack([white_mean, white_targets - white_mean]) if is_single else white

@@ -9,6 +9,8 @@ from ecflow.kernels.blas import add_outer_products
 
 # A deviation under this share of the mean is rounding error.
 CONSTANT = 1e-14
+# With deviations of this share of the mean, sums about zero lose two digits at most.
+LEAST_SPREAD = 0.1
 
 
 @dataclass(frozen=True)
@@ -38,9 +40,9 @@ class Moments:
         count, shift, total, upper = 0, np.zeros(bands), np.zeros(bands), np.zeros((bands, bands))
         for slab in slabs:
             if not count:
-                # Near enough to the mean that the correction below cancels no digits that matter.
-                shift = slab.mean(axis=0)
-            slab -= shift
+                shift = _shift_for(slab)
+            if shift.any():
+                slab -= shift
             total += np.ones(len(slab)) @ slab
             add_outer_products(upper, slab)
             count += len(slab)
@@ -62,3 +64,10 @@ class Moments:
     def select(self, keep: np.ndarray) -> "Moments":
         """The moments of the bands where `keep` is true."""
         return self if keep.all() else Moments(self.count, self.mean[keep], self.scatter[np.ix_(keep, keep)])
+
+
+def _shift_for(slab: np.ndarray) -> np.ndarray:
+    """A point near enough to the mean that sums about it cancel no digits that matter. Zero spares a pass."""
+    mean = slab.mean(axis=0)
+    is_spread = np.einsum("nb,nb->b", slab, slab) / len(slab) > (1 + LEAST_SPREAD**2) * mean**2
+    return np.zeros_like(mean) if is_spread.all() else mean

@@ -144,6 +144,7 @@ class Request:
     targets: Targets
     confusers: Targets | None = None  # of the same kind
     distance: bool = True  # without it, A may be left out, and the whitening with it
+    rough_distance: bool = False  # A only scales the scores, so five digits of it are enough
     albedo: bool = False
     cross: bool = False  # products between all targets and confusers
     pixels: bool = False  # a detector may hold a batch's spectra as float64

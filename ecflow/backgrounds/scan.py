@@ -195,6 +195,8 @@ class FirstLook:
     scan: Scan | None  # of the tiles that are summed
     summed: frozenset[int]
     waiting: frozenset[int]
+    # No summed pixel has one negative value in all of these bands.
+    witnesses: frozenset[int] = frozenset()
 
     @classmethod
     def of(
@@ -208,23 +210,25 @@ class FirstLook:
         first = np.argpartition(keys, PROBES)[:PROBES] if len(keys) > PROBES else np.arange(len(keys))
         positions = positions[first[np.argsort(keys[first])]]
         probes = Sample(*block.scene_positions(positions), block.pixels(positions)) if len(first) else None
-        screen, wet = (
-            _learn(probes.pixels[:TILE_PROBES], block.bands, wavelengths) if probes else (None, None)
-        )
-        if screen and (wet.any() or screen.may_find(*ranges[:2])):  # type: ignore[union-attr]
-            return cls(block.bands, probes, None, frozenset(), frozenset([tile]))
-        return cls(
-            block.bands,
-            probes,
-            Scan.of(tile, block, gather, (present, *ranges)),
-            frozenset([tile]),
-            frozenset(),
-        )
+        witnesses: frozenset[int] = frozenset()
+        if probes:
+            screen, wet = _learn(probes.pixels[:TILE_PROBES], block.bands, wavelengths)
+            if wet.any() or screen.may_find(*ranges[:2]) or screen.has_flat_negative(block.values):
+                return cls(block.bands, probes, None, frozenset(), frozenset([tile]))
+            witnesses = frozenset(screen.bands[screen.live].tolist())
+        scan = Scan.of(tile, block, gather, (present, *ranges))
+        return cls(block.bands, probes, scan, frozenset([tile]), frozenset(), witnesses)
 
     def merge(self, other: "FirstLook") -> "FirstLook":
         parts = [look.probes for look in (self, other) if look.probes]
-        probes, scan = Sample.of(parts)[:PROBES] if parts else None, merged(self.scan, other.scan)  # type: ignore[type-var]
-        return FirstLook(self.bands, probes, scan, self.summed | other.summed, self.waiting | other.waiting)
+        return FirstLook(
+            self.bands,
+            Sample.of(parts)[:PROBES] if parts else None,
+            merged(self.scan, other.scan),  # type: ignore[type-var]
+            self.summed | other.summed,
+            self.waiting | other.waiting,
+            self.witnesses | other.witnesses,
+        )
 
     def rescans(self, candidates: np.ndarray, wavelengths: np.ndarray | None) -> ScreenRescan:
         if self.probes is None:
@@ -233,13 +237,16 @@ class FirstLook:
         left = candidates.copy()
         left[candidates] = ~wet
         # A spectrum that repeats has shown itself in the tiles that wait, but may lie in others too.
-        keeps_scan = not (wet.any() or (self.scan and _may_hold(screen, self.scan)))
+        keeps_scan = not (wet.any() or (self.scan and _may_hold(screen, self.scan, self.witnesses)))
         return ScreenRescan(
             screen, left, self.waiting if keeps_scan else self.waiting | self.summed, keeps_scan
         )
 
 
-def _may_hold(screen: Screen, scan: Scan) -> bool:
+def _may_hold(screen: Screen, scan: Scan, witnesses: frozenset[int]) -> bool:
+    may_be_negative = screen.is_positive and (scan.low[screen.live] < 0).all()
+    if may_be_negative and not witnesses.issubset(screen.bands[screen.live].tolist()):
+        return True
     within = ((screen.fills >= scan.low) & (screen.fills <= scan.high))[:, screen.live].all(axis=1)
     return replace(screen, fills=screen.fills[within]).may_find(scan.low, scan.high)
 

@@ -105,16 +105,28 @@ class Screen:
         return bool(middle > 2 * self.level or middle < -self.level / 2 or np.ptp(values) <= abs(middle) / 4)
 
     def may_find(self, low: np.ndarray, high: np.ndarray) -> bool:
-        """Whether any pixel could be wild or fill, given each band's least and greatest value."""
+        """Whether any pixel could be wild or fill, given each band's least and greatest value.
+
+        Ranges cannot show a pixel with one small negative value in every band: `has_flat_negative` does.
+        """
         is_whole = self.live.sum() >= _FEWEST_BANDS
         return bool(
             len(self.fills)
             or (low < self.low).any()
             or (high > self.high).any()
             or (self.has_no_negative_fill & (low <= NEGATIVE_FILLS[0])).any()
-            or (is_whole and self.is_positive and (low[self.live] < 0).all())
+            or (is_whole and self.is_positive and (low[self.live] < -self.level / 2).all())
             or (is_whole and high[self.live].min() >= self._positive_fills.min(initial=np.inf) * (1 - 1e-6))
         )
+
+    def has_flat_negative(self, values: np.ndarray) -> bool:
+        """Whether a pixel of (y, x, band) values has one negative value in all live bands, if there are any."""
+        live = self.bands[self.live]
+        if not len(live):
+            return bool((values < 0).any())
+        first = values[..., live[0]]
+        spectra = values[(first < 0) & (first == values[..., live[-1]])][:, live]
+        return bool((spectra == spectra[:, :1]).all(axis=1).any())
 
     def finds(self, values: np.ndarray) -> np.ndarray:
         """True on (y, x) where a pixel of (y, x, band) values is wild or fill."""
@@ -133,7 +145,10 @@ class Screen:
             # Fill of a whole pixel shows in any one band.
             band = np.flatnonzero(self.live)[self.live.sum() // 2]
             plane = values[..., self.bands[band]].astype(float)
-            suspect |= np.isin(plane, self.fills[:, band]) | (self.is_positive & (plane < 0))
+            suspect |= np.isin(plane, self.fills[:, band])
+            if self.is_positive:
+                is_flat = plane == values[..., self.bands[self.live][0]]
+                suspect |= (plane < -self.level / 2) | ((plane < 0) & is_flat)
             suspect |= plane >= self._positive_fills.min(initial=np.inf) * (1 - 1e-6)
         for row in np.flatnonzero(suspect.any(axis=1)):
             spectra = values[row, suspect[row]]

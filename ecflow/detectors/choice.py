@@ -10,6 +10,7 @@ import numpy as np
 
 from ecflow.backgrounds.base import Background
 from ecflow.backgrounds.projections import Request
+from ecflow.detectors import baselines
 from ecflow.detectors.base import Detector, Formula, Recipe
 from ecflow.detectors.table import RECIPES
 from ecflow.errors import EcflowError, suggest, warn
@@ -93,6 +94,7 @@ def needs_of(detectors: list[Detector]) -> dict[str, Any]:
     recipes = [detector.recipe for detector in detectors]
     return {
         "distance": any(recipe.needs_distance for recipe in recipes),
+        "rough_distance": all(recipe.formula is baselines.ace for recipe in recipes if recipe.needs_distance),
         "cross": any(recipe.needs_cross for recipe in recipes),
         "pixels": any(recipe.needs_pixels for recipe in recipes),
         "independent": any(recipe.suppresses for recipe in recipes),

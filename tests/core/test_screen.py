@@ -10,6 +10,7 @@ import xarray as xr
 
 import ecflow
 from ecflow import EcflowWarning
+from ecflow.stages.detect import first_pass
 
 NM = np.linspace(450, 2400, 40)
 TARGET = 0.35 + 0.2 * np.sin(NM / 170)
@@ -107,6 +108,25 @@ def test_a_repeated_spectrum_near_the_data_is_only_warned_of():
     cube[:15] = np.linspace(-0.05, 0.02, 40)
     with pytest.warns(EcflowWarning, match="About 2.% of the pixels have one and the same"):
         assert ecflow.statistics(cube)["count"].values == 3000
+
+
+def with_dark_water():
+    """Noise takes every band of the first rows below zero somewhere."""
+    cube = ground()
+    cube[:3] = 0.002 * np.random.default_rng(3).standard_normal(cube[:3].shape)
+    return cube
+
+
+def test_dark_water_costs_no_second_read(monkeypatch):
+    monkeypatch.setattr(first_pass, "_read_again", lambda *_: pytest.fail("a tile was read again"))
+    assert ecflow.statistics(da.from_array(with_dark_water(), (30, 25, -1)))["count"].values == 3000
+
+
+@pytest.mark.parametrize("where", [np.s_[1, 7], np.s_[17:34, 17:34]], ids=["a pixel", "a tile"])
+def test_a_small_negative_fill_is_told_from_dark_water(where):
+    cube = with_dark_water()
+    cube[where] = -0.001
+    assert_as_if_masked(cube, where)
 
 
 def test_bright_saturated_and_repeated_targets_stay():

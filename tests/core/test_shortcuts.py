@@ -4,6 +4,7 @@ import dask
 import numpy as np
 import pytest
 from dask.callbacks import Callback
+from scipy import io
 
 import ecflow
 from ecflow import EcflowError, EcflowWarning
@@ -92,6 +93,47 @@ def test_float32_gives_way_where_it_would_be_wrong():
     np.testing.assert_array_equal(found, ecflow.detect(cube, TARGET)["score"])
     with pytest.warns(EcflowWarning, match="which the semi-local background needs"):
         ecflow.detect(CUBE, TARGET, precision="float32", background="semi-local")
+
+
+def exact_ace(pixels, targets):
+    mean, covariance, _ = moments(pixels)
+    white_pixels, white_targets = (
+        np.linalg.solve(np.linalg.cholesky(covariance), (rows - mean).T) for rows in (pixels, targets)
+    )
+    lengths = np.outer(np.linalg.norm(white_targets, axis=0), np.linalg.norm(white_pixels, axis=0))
+    return white_targets.T @ white_pixels / lengths
+
+
+def ace_error(cube, detectors):
+    """The worst, as a share of the tolerance. The targets are pixels, so that scores reach 1."""
+    pixels = cube.reshape(-1, cube.shape[2]).astype(float)
+    targets = pixels[np.argsort(pixels.sum(axis=1))[[0, 100, -100, -1]]]
+    found = ecflow.detect(cube, targets, detectors=detectors)["score"].values[0].reshape(4, -1)
+    expected = exact_ace(pixels, targets)
+    return (abs(found - expected) / (1e-5 * (1 + abs(expected)))).max()
+
+
+@pytest.mark.parametrize("name", ["sandiego2", "abu_beach2", "abu_airport1", "hydice_urban"])
+def test_ace_alone_keeps_its_tolerance_on_real_scenes(data, name):
+    assert ace_error(io.loadmat(data / "scenes" / f"{name}.mat")["data"], ["ace"]) < 0.3
+
+
+@pytest.mark.parametrize(
+    ("noise", "scale", "detectors", "is_rough"),
+    [
+        (1e-2, 1, ["ace"], True),
+        (1e-2, 1, ["ace", "mf"], True),
+        (1e-2, 1, ["ace", "rx"], False),
+        (1e-3, 1, ["ace"], False),
+        (1e-2, 1e-42, ["ace"], False),
+    ],
+)
+def test_ace_whitens_in_float32_only_where_that_is_harmless(noise, scale, detectors, is_rough):
+    rng = np.random.default_rng(0)
+    cube = rng.standard_normal((60, 50, 3)) @ rng.random((3, 40)) + noise * rng.standard_normal((60, 50, 40))
+    error = ace_error(scale * (10 + cube), detectors)
+    # Storing an exact score as float32 uses 0.002 of the tolerance.
+    assert 0.004 < error < 0.5 if is_rough else error < 0.004
 
 
 def tasks_to_write(store):

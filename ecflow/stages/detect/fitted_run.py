@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import itemgetter
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -18,7 +19,7 @@ from ecflow.backgrounds.projections import Request
 from ecflow.backgrounds.scene_model import SceneModel
 from ecflow.detectors import baselines
 from ecflow.detectors.base import Detector
-from ecflow.detectors.choice import choose_detectors
+from ecflow.detectors.choice import choose_detectors, needs_of
 from ecflow.detectors.stored import detector_record
 from ecflow.graph.tasks import Graph, Ref, call
 from ecflow.graph.tiling import Tiling
@@ -129,19 +130,12 @@ class FittedRun:
         return self.graph.copy(tokenize(self.plan.token, *purpose))
 
     def _request(self, graph: Graph, plan: Plan, targets: Sequence[int]) -> Ref:
-        return graph.add(
-            "part",
-            None,
-            _part,
-            self.fitted.request,
-            list(targets),
-            plan.request.distance,
-            plan.request.pixels,
-        )
+        return graph.add("part", None, _part, self.fitted.request, list(targets), needs_of(plan.detectors))
 
 
-def _part(request: Request, targets: list[int], distance: bool, pixels: bool) -> Request:
-    return replace(request.of_targets(targets), distance=distance, pixels=pixels, cross=False)
+def _part(request: Request, targets: list[int], needs: dict[str, Any]) -> Request:
+    needs = needs | {"cross": False, "independent": request.independent}
+    return replace(request.of_targets(targets), **needs)
 
 
 def _flags(unread: Unread, model: SceneModel, origin: Origin) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Pass 2: one task reads a tile and its halo, projects it once, and runs every detector on it."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
@@ -60,6 +60,8 @@ def _score_block(block: Block, scoring: Scoring) -> dict[str, np.ndarray]:
         values[..., ~valid] = LAYERS[name].blank
 
     asked = with_signal(request, scoring.model) if scoring.sensor.keeps_noise else request
+    if scoring.implants:  # an implant's A is a sum whose terms may cancel
+        asked = replace(asked, rough_distance=False)
     for positions, projections in scoring.background.project(block, block.valid, asked):
         projections.fetch_pixels = partial(block.pixels_to_read, positions)
         where = _as_slice(positions)
