@@ -4,12 +4,13 @@ import os
 import shutil
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import yaml
 
 import ecflow
-from benchmarks.harness import ECFLOW, publish, run_measured, scratch, spectra
+from benchmarks.ground import ground, target_spectrum, wavelengths
+from benchmarks.harness import ECFLOW, publish, run_measured, scratch
+from benchmarks.real_data import require_data
 from workflows.make_archive import absorption, write_emit, write_spectrum
 
 EMIT_SHAPE = (1280, 1242, 285)
@@ -21,12 +22,12 @@ SEARCHES = {
 
 
 def write_archive(folder: Path) -> None:
-    rows, columns, bands = EMIT_SHAPE
-    nm = np.linspace(381, 2493, bands)
-    write_emit(folder / "emit-0.nc", spectra(rows * columns, bands).reshape(EMIT_SHAPE), nm, -104, 32)
+    bands = EMIT_SHAPE[2]
+    nm = wavelengths(bands)
+    write_emit(folder / "emit-0.nc", ground(EMIT_SHAPE), nm, -104, 32)
     for number in range(1, SCENES):
         os.link(folder / "emit-0.nc", folder / f"emit-{number}.nc")
-    write_spectrum(folder / "solid.csv", "solid", nm, 0.35 + 0.1 * np.cos(nm / 90))
+    write_spectrum(folder / "solid.csv", "solid", nm, target_spectrum(bands))
     write_spectrum(folder / "gas.csv", "gas", nm[nm > 2122], absorption(nm[nm > 2122]))
 
 
@@ -50,6 +51,7 @@ def costs(folder: Path, settings: dict[str, object]) -> list[str]:
 
 
 if __name__ == "__main__":
+    require_data()
     with scratch() as place:
         write_archive(place)
         table = [[name, *costs(place, settings)] for name, settings in SEARCHES.items()]

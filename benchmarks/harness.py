@@ -54,13 +54,20 @@ def write_envi(stem: Path, shape: tuple[int, int, int], interleave: str = "bil",
         height = min(32, rows - top)
         cube[top : top + height] = spectra(height * columns, bands, seed + top).reshape(height, columns, -1)
     stored.flush()
-    wavelengths = np.linspace(400, 2500, bands)
+    return write_header(stem, shape, interleave, np.linspace(400, 2500, bands), target_spectrum(bands))
+
+
+def write_header(
+    stem: Path, shape: tuple[int, int, int], interleave: str, wavelengths: np.ndarray, target: np.ndarray
+) -> Path:
+    """That of a float32 scene, and the target's table."""
+    rows, columns, bands = shape
     stem.with_suffix(".hdr").write_text(
         f"ENVI\nsamples = {columns}\nlines = {rows}\nbands = {bands}\nheader offset = 0\ndata type = 4\n"
         f"interleave = {interleave}\nbyte order = 0\nwavelength units = Nanometers\n"
         f"wavelength = {{{', '.join(f'{w:.3f}' for w in wavelengths)}}}\n"
     )
-    table = np.c_[wavelengths, target_spectrum(bands)]
+    table = np.c_[wavelengths, target]
     np.savetxt(stem.with_suffix(".csv"), table, ["%.3f", "%.6f"], ",", header="nm,target", comments="")
     return stem.with_suffix(".hdr")
 

@@ -11,6 +11,7 @@ import spectral
 from threadpoolctl import threadpool_limits
 
 import ecflow
+from benchmarks.ground import ground, target_spectrum, write_ground
 from benchmarks.harness import (
     ECFLOW,
     best_times,
@@ -18,11 +19,9 @@ from benchmarks.harness import (
     run_measured,
     run_parts,
     scratch,
-    spectra,
-    target_spectrum,
-    write_envi,
 )
 from benchmarks.library import by_hand
+from benchmarks.real_data import require_data
 
 SHAPE = (600, 600, 224)
 EMIT_SHAPE = (1280, 1242, 285)
@@ -40,21 +39,24 @@ BACKGROUNDS = (
 def one_target() -> None:
     target = target_spectrum(SHAPE[2])
     with scratch() as folder:
-        header = write_envi(folder / "scene", SHAPE)
+        header = write_ground(folder / "scene", SHAPE)
 
         def scored(detector: str = "ace", **options: object):
             return ecflow.detect(ecflow.open_scene(header), target, detectors=detector, **options)
 
         runs = {
-            "By hand, to memory": lambda: by_hand(header.with_suffix(".img"), SHAPE, target),
-            "`ace`, to memory": lambda: scored()["score"].values,
-            "`ace`, to a store": lambda: ecflow.write(scored(), folder / "scores.zarr", overwrite=True),
-            "`sample=0.1`, to memory": lambda: scored(sample=0.1)["score"].values,
-            "`sample=0.1` and float32, to memory": lambda: (
-                scored(sample=0.1, precision="float32")["score"].values
+            "By hand": lambda: by_hand(header.with_suffix(".img"), SHAPE, target),
+            "`ace`": lambda: scored()["score"].values,
+            "`ace`, written to a store": lambda: ecflow.write(
+                scored(), folder / "scores.zarr", overwrite=True
             ),
+            "`ace` with `sample=0.1`": lambda: scored(sample=0.1)["score"].values,
+            '`ace` with `precision="float32"`': lambda: scored(precision="float32")["score"].values,
+            "`ec-2spade`": lambda: scored("ec-2spade")["score"].values,
+            "`auto`": lambda: scored("auto")["score"].values,
+            "Spectral Python's `ace`": lambda: spectral.ace(spectral.open_image(str(header)).load(), target),
         }
-        times = best_times(*runs.values(), repeats=7)
+        times = best_times(*runs.values(), repeats=5)
     rows = [[name, f"{t:.2f}", f"{t / times[0]:.2f}×"] for name, t in zip(runs, times, strict=True)]
     publish("one-target", ["Run", "Seconds", "Of the script's time"], rows)
 
@@ -62,7 +64,7 @@ def one_target() -> None:
 def backgrounds() -> None:
     rows = []
     with scratch() as folder:
-        header = write_envi(folder / "scene", EMIT_SHAPE)
+        header = write_ground(folder / "scene", EMIT_SHAPE)
         command = [*ECFLOW, "detect", header, folder / "scene.csv", "-d", "ec-2spade"]
         command += ["-o", folder / "scores.zarr", "--overwrite", "--background"]
         for choice in BACKGROUNDS:
@@ -76,7 +78,7 @@ def windows() -> None:
     spectral.settings.show_progress = False
     rows = []
     for bands, window, guard, side in ((64, 21, 5, 500), (224, 31, 7, 270)):
-        cube = spectra(side * side, bands).reshape(side, side, bands)
+        cube = ground((side, side, bands))
         corner = cube[:window, :window].astype(np.float64)
         options = {"detectors": ["rx", "ec-2spade"], "background": "local", "window": window, "guard": guard}
         with threadpool_limits(1), dask.config.set(scheduler="synchronous"):
@@ -92,5 +94,6 @@ def windows() -> None:
 
 
 if __name__ == "__main__":
+    require_data()
     warnings.simplefilter("ignore", ecflow.EcflowWarning)
     run_parts(one_target, backgrounds, windows)
