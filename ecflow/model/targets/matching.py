@@ -6,6 +6,7 @@ from itertools import compress
 
 import numpy as np
 import xarray as xr
+from dask.tokenize import tokenize
 from numpy.typing import ArrayLike
 
 from ecflow.errors import EcflowError, note_and_warn, warn
@@ -22,6 +23,9 @@ LIBRARY_SIZE = 20
 _FEW_BANDS = 24
 _FILLS = (-1, -99, -999, -9999, -99999, -32767, -32768, 255, 999, 9999, 99999, 32767, 65535)
 _WILDEST = 1e20
+# Tiles and dates share their bands, and resampling a library takes longer than searching a small one.
+_recently_resampled: dict[str, np.ndarray] = {}
+_MOST_KEPT = 4
 
 # What a user may give: spectra on (band,) or (target, band), or a list of those.
 Spectra = ArrayLike | Sequence[ArrayLike]
@@ -184,13 +188,7 @@ def _group_on_bands(group: SpectraSet, bands: Bands, notes: list[str]) -> np.nda
     if (same := _same_bands(source, centres)) is not None:
         return np.where(same >= 0, values[:, same], np.nan)
     widths = band_widths(centres, bands.fwhm)
-    spectra = np.empty((len(values), bands.count))
-    patterns: dict[bytes, list[int]] = {}
-    for index, present in enumerate(np.isfinite(values)):
-        patterns.setdefault(present.tobytes(), []).append(index)
-    for members in patterns.values():
-        weights = responses(source, np.isfinite(values[members[0]]), centres, widths)
-        spectra[members] = np.nan_to_num(values[members]) @ weights.T
+    spectra = _resampled(values, source, centres, widths)
     if np.isnan(spectra).all() and np.isfinite(values).any():
         raise EcflowError(
             f"{some(group.names)} covers {_span(source)} and the scene {_span(centres)}, so they do not "
@@ -209,6 +207,22 @@ def _group_on_bands(group: SpectraSet, bands: Bands, notes: list[str]) -> np.nda
             "The bands between are interpolated; use a finer spectrum if there is one.",
         )
     return spectra
+
+
+def _resampled(values: np.ndarray, source: np.ndarray, centres: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    key = tokenize(values, source, centres, widths)
+    if (spectra := _recently_resampled.get(key)) is None:
+        spectra = np.empty((len(values), len(centres)))
+        patterns: dict[bytes, list[int]] = {}
+        for index, present in enumerate(np.isfinite(values)):
+            patterns.setdefault(present.tobytes(), []).append(index)
+        for members in patterns.values():
+            weights = responses(source, np.isfinite(values[members[0]]), centres, widths)
+            spectra[members] = np.nan_to_num(values[members]) @ weights.T
+        if len(_recently_resampled) >= _MOST_KEPT:
+            _recently_resampled.clear()
+        _recently_resampled[key] = spectra
+    return spectra.copy()
 
 
 def _question_order(names: list[str], wavelengths: np.ndarray) -> None:

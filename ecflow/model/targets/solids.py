@@ -76,12 +76,15 @@ class PartialSolids(Solids):
         """With what the scene's covariance expects in a missing band, so that a matched filter gives it no weight."""
         spectra, scale = self.spectra.copy(), np.sqrt(np.diag(covariance))
         departures, correlation = (spectra[:, used] - mean) / scale, covariance / scale / scale[:, None]
-        patterns, which = np.unique(np.isnan(departures), axis=0, return_inverse=True)
-        if not patterns.any():
+        gaps = np.isnan(departures)
+        if not gaps.any():
             return self
         # The little that is added keeps a singular covariance invertible.
         precision = np.linalg.inv(correlation + 1e-11 * np.eye(len(mean)))
-        for number, missing in enumerate(patterns):
+        _, firsts, which = np.unique(
+            np.packbits(gaps, axis=1), return_index=True, return_inverse=True, axis=0
+        )
+        for number, missing in enumerate(gaps[firsts]):
             rows = np.flatnonzero(which.ravel() == number)
             pull = departures[rows][:, ~missing] @ precision[np.ix_(~missing, missing)]
             expected = -np.linalg.solve(precision[np.ix_(missing, missing)], pull.T).T
