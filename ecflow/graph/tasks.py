@@ -78,7 +78,13 @@ class Lazy(Generic[T]):
     delayed: Delayed
 
     def compute(self) -> T:
-        return computed(self.delayed)  # type: ignore[return-value]
+        delayed = self.delayed
+        if current_scheduler().client:
+            # dask would send the scheduler every task and value, and cull them only there.
+            needed = delayed.dask.cull({delayed.key})
+            (last,) = (name for name in needed.layers if name.startswith(delayed.key))
+            delayed = Delayed(delayed.key, needed, layer=last)
+        return computed(delayed)  # type: ignore[return-value]
 
 
 class Graph:

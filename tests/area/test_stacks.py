@@ -9,6 +9,7 @@ import xarray as xr
 
 import ecflow
 from ecflow import EcflowError, EcflowWarning
+from ecflow.model.targets import matching
 from tests.area.test_mosaic import NM, write_tile
 from workflows.make_archive import ground, mineral
 
@@ -90,3 +91,23 @@ def test_a_mask_may_have_dates_and_an_empty_date_is_left_out(dates):
         assert ecflow.search(stack, TARGET, mask=mask)["row"].tolist() == [20]
     with pytest.raises(EcflowError, match="mask has other dates"):
         ecflow.search(stack, TARGET, mask=mask[::-1])
+
+
+@pytest.mark.filterwarnings("error:Sending large graph")
+def test_a_search_sends_a_cluster_no_sample_of_the_scene(tmp_path, client):
+    cube = ground(200, 200, NM, 0)
+    cube[9, 9] = mineral(NM)
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1MB"}):
+        assert ecflow.search(write_tile(tmp_path / "scene", cube), TARGET)["row"].tolist() == [9]
+
+
+def test_a_library_is_resampled_once_for_all_dates(dates, monkeypatch):
+    calls, responses = [], matching.responses
+    monkeypatch.setattr(matching, "responses", lambda *given: calls.append(1) or responses(*given))
+    nm = np.linspace(401, 2499, 700)
+    fine = xr.DataArray(mineral(nm), {"wavelength": ("band", nm)}, "band")
+    assert len(ecflow.search(dates[0], fine)) == 3 and len(calls) == 1
+    first = dates[1][0]
+    shifted = first.assign_coords(wavelength=first["wavelength"] + 30)
+    spectra = [ecflow.detect(scene, fine)["target_spectrum"].values for scene in (first, shifted)]
+    assert len(calls) == 2 and not np.allclose(*spectra, 1e-3)

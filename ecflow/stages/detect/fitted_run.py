@@ -21,6 +21,7 @@ from ecflow.detectors import baselines
 from ecflow.detectors.base import Detector
 from ecflow.detectors.choice import choose_detectors, needs_of
 from ecflow.detectors.stored import detector_record
+from ecflow.graph.schedulers import computing_with, current_scheduler, in_threads
 from ecflow.graph.tasks import Graph, Ref, call
 from ecflow.graph.tiling import Tiling
 from ecflow.model.result import BEST_TARGET, MAP_DIMS, QUALITY, json_attribute
@@ -91,9 +92,12 @@ class FittedRun:
             fit_detectors(graph, plan, self.fitted, request),
         )
         scoring = call(Scoring, *parts, plan.layers, "scene", [], IDEAL_SENSOR, 0.0)
-        (maps,) = graph.gather(
-            [graph.add("score-pixels", None, score_pixels, graph.constant("pixels", pixels), scoring)]
-        )
+        scored = graph.add("score-pixels", None, score_pixels, graph.constant("pixels", pixels), scoring)
+        # Unless a detector is fitted to the scene, all that it needs is here, and takes longer to send than to score.
+        scheduler = current_scheduler()
+        is_local = scheduler.client and not any(detector.recipe.fit for detector in detectors)
+        with computing_with(in_threads() if is_local else scheduler):
+            (maps,) = graph.gather([scored])
         return {name: xr.Variable(MAP_DIMS, maps[name]) for name in plan.layers}
 
     def best(self) -> xr.Dataset:
