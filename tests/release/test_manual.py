@@ -36,7 +36,8 @@ def demo(tmp_path_factory):
 @pytest.mark.slow
 def test_the_demo_finds_its_targets_and_saves_a_picture(demo):
     folder, said = demo
-    found, false_alarms = map(int, re.search(r"Found (\d+) of 30 targets, with (\d+) false", said).groups())
+    counts = re.search(r"Found (\d+) of 30 targets and the deposit, with (\d+) false", said)
+    found, false_alarms = map(int, counts.groups())
     assert found >= 28 and false_alarms <= 1
     assert (folder / "demo.png").read_bytes().startswith(b"\x89PNG")
 

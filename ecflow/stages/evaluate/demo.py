@@ -1,7 +1,8 @@
-"""A made-up scene with sub-pixel targets at known places, strangers among them, and a material that is absent."""
+"""A made-up scene with sub-pixel targets, strangers among them, a wide deposit, and a material that is absent."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -13,15 +14,21 @@ SHAPE = (480, 480, 120)
 WAVELENGTHS = np.linspace(400, 2500, SHAPE[2])
 MINERAL_COUNT, CLAY_COUNT, STRANGER_COUNT, ROOF_COUNT = 24, 6, 40, 30
 NOISE = 0.003
+CRS = "EPSG:32611"  # as in the header
+DEPOSIT = "sulfate"
+# The deposit's row, column and radius in pixels, and its share of the ground at the centre.
+_DEPOSIT_CENTRE, _DEPOSIT_RADIUS, _DEPOSIT_SHARE = (130, 330), 50, 0.7
 # Each thing lies in a square cell of its own, of this many pixels a side.
 _CELL = 20
 _SIGNATURE = "description = {A synthetic scene made by ecflow demo}"
 _STRIP_ROWS = 32
+_LEAST_APART_NM = 25
 # The centre and width in nm, and the depth, of each absorption.
 _ABSORPTIONS = {
     "mineral": [(1480, 25, 0.16), (1760, 22, 0.12), (2170, 35, 0.22), (2320, 20, 0.1)],
     "clay": [(950, 120, 0.08), (1400, 18, 0.2), (2205, 20, 0.22), (2440, 30, 0.08)],
     "carbonate": [(1880, 25, 0.06), (2000, 25, 0.08), (2160, 25, 0.04), (2335, 35, 0.22)],
+    DEPOSIT: [(1200, 35, 0.08), (1540, 30, 0.12), (1750, 25, 0.1), (2080, 25, 0.08), (2265, 22, 0.14)],
 }
 
 
@@ -31,6 +38,7 @@ class Demo:
     target: Path
     library: Path
     truth: pd.DataFrame  # target, row, col, alpha, beta. A stranger has no target.
+    deposit: np.ndarray  # its share of each pixel
 
 
 def make_demo(folder: Path) -> Demo:
@@ -55,8 +63,10 @@ def make_demo(folder: Path) -> Demo:
     ).round(6)
     places = rng.permutation(np.mgrid[0:rows:_CELL, 0:columns:_CELL].reshape(2, -1).T)
     places += rng.integers(5, _CELL - 5, places.shape)
+    deposit = _deposit()
+    places = places[deposit[tuple(places.T)] == 0]
     truth = _implants(places)
-    demo = Demo(header, folder / "target.csv", folder / "library.csv", truth)
+    demo = Demo(header, folder / "target.csv", folder / "library.csv", truth, deposit)
     library.to_csv(demo.library)
     library["mineral"].to_csv(demo.target)
     truth[truth["target"] == "mineral"].drop(columns="target").to_csv(folder / "truth.csv", index=False)
@@ -64,28 +74,31 @@ def make_demo(folder: Path) -> Demo:
     # No sample is quite like its library spectrum.
     samples = [
         library[name].to_numpy() * (1 + 0.03 * _wiggles(rng, 1)[0]) if name else _stranger(rng)
-        for name in truth["target"]
+        for name in [*truth["target"], DEPOSIT]
     ]
-    _write_pixels(folder / "scene.img", _cover_fractions(rng, places[-ROOF_COUNT:]), truth, samples, rng)
+    fractions = np.dstack([_cover_fractions(rng, places[-ROOF_COUNT:]) * (1 - deposit[..., None]), deposit])
+    _write_pixels(folder / "scene.img", fractions, np.vstack([_covers(), samples.pop()]), truth, samples, rng)
     return demo
 
 
-def count_found(truth: pd.DataFrame, objects: pd.DataFrame) -> tuple[int, int]:
-    """How many implants have a row of their own name on or beside them, and how many rows have no such implant."""
-    offsets = truth[["row", "col"]].to_numpy()[:, None] - objects[["row", "col"]].to_numpy()
+def count_found(demo: Demo, objects: pd.DataFrame) -> tuple[int, bool, int]:
+    """How many implants have a row of their own name on or beside them, whether the deposit has, and the other rows."""
+    offsets = demo.truth[["row", "col"]].to_numpy()[:, None] - objects[["row", "col"]].to_numpy()
     right = np.abs(offsets).max(axis=2, initial=0) <= 1
-    right &= truth["target"].to_numpy()[:, None] == objects["target"].to_numpy()
-    return int(right.any(axis=1).sum()), int((~right.any(axis=0)).sum())
+    right &= demo.truth["target"].to_numpy()[:, None] == objects["target"].to_numpy()
+    on_deposit = (objects["target"] == DEPOSIT) & (demo.deposit[objects["row"], objects["col"]] > 0)
+    return int(right.any(axis=1).sum()), bool(on_deposit.any()), int((~right.any(axis=0) & ~on_deposit).sum())
 
 
 def _write_pixels(
     path: Path,
     fractions: np.ndarray,
+    covers: np.ndarray,
     truth: pd.DataFrame,
     samples: list[np.ndarray],
     rng: np.random.Generator,
 ) -> None:
-    covers, roughness = _covers(), np.exp(0.4 * _landscape(rng))
+    roughness = np.exp(0.4 * _landscape(rng))
     with open(path, "wb") as binary:
         for top in range(0, SHAPE[0], _STRIP_ROWS):
             own = slice(top, top + _STRIP_ROWS)
@@ -115,6 +128,14 @@ def _implants(places: np.ndarray) -> pd.DataFrame:
     )
 
 
+def _deposit() -> np.ndarray:
+    """A lobed patch that thins towards its rim."""
+    down, across = np.indices(SHAPE[:2]) - np.reshape(_DEPOSIT_CENTRE, (2, 1, 1))
+    angle = np.arctan2(down, across)
+    rim = _DEPOSIT_RADIUS * (1 + 0.25 * np.sin(2 * angle + 1) + 0.15 * np.sin(5 * angle))
+    return _DEPOSIT_SHARE * np.sqrt(np.clip(1 - (np.hypot(down, across) / rim) ** 2, 0, 1))
+
+
 def _cover_fractions(rng: np.random.Generator, roofs: np.ndarray) -> np.ndarray:
     natural = np.exp(4 * np.stack([_landscape(rng) for _ in range(4)], axis=-1) + [0.5, 0.5, 0, -3])
     natural *= (1 + 0.1 * _landscape(rng)[..., None]) / natural.sum(axis=-1, keepdims=True)
@@ -139,8 +160,15 @@ def _covers() -> np.ndarray:
 
 
 def _stranger(rng: np.random.Generator) -> np.ndarray:
-    """As bright as the materials that are sought, with four absorptions anywhere."""
-    return _bright(map(tuple, rng.uniform((500, 15, 0.08), (2450, 60, 0.2), (4, 3)))).clip(0.02)
+    """As bright as the materials that are sought, with four absorptions at random.
+
+    None lies on the main absorption of such a material, since a pixel that has it may well hold that material.
+    """
+    dips = rng.uniform((500, 15, 0.08), (2450, 60, 0.2), (4, 3))
+    main = [max(own, key=itemgetter(2))[0] for own in _ABSORPTIONS.values()]
+    if np.abs(dips[:, :1] - main).min() < _LEAST_APART_NM:
+        return _stranger(rng)
+    return _bright(map(tuple, dips)).clip(0.02)
 
 
 def _bright(absorptions: Iterable[tuple[float, ...]]) -> np.ndarray:
