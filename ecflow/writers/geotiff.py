@@ -26,6 +26,8 @@ from ecflow.version import __version__
 
 _TILE, _WINDOW_WIDTH, _CACHE_BYTES = 512, 2048, 64 * 2**20
 _CONTROL_POINTS_A_SIDE = 16
+# To a pixel's neighbours, the nearest first.
+_DOWN, _ACROSS = (0, 0, -1, 1, -1, -1, 1, 1), (-1, 1, 0, 0, -1, 1, -1, 1)
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,18 @@ class ScatteredBand:
         at = np.searchsorted(self.positions, wanted)
         return np.where(np.append(self.positions, -1)[at] == wanted, np.append(self.values, 0)[at], 0)
 
+    def kept_in_sight(self, is_shown: np.ndarray) -> "ScatteredBand":
+        """A pixel that the map skips lends its value to a free neighbour, unless its object shows beside it."""
+        skipped = np.flatnonzero(~is_shown.flat[self.positions])
+        rows, columns = np.unravel_index(self.positions[skipped, None], self.shape)
+        around = np.ravel_multi_index((rows + _DOWN, columns + _ACROSS), self.shape, mode="clip")
+        is_seen = is_shown.flat[around]
+        is_lost = is_seen.any(axis=1) & ~(is_seen & np.isin(around, self.positions)).any(axis=1)
+        hosts = around[is_lost, is_seen[is_lost].argmax(axis=1)]
+        positions, first = np.unique(np.r_[self.positions, hosts], return_index=True)
+        values = np.r_[self.values, self.values[skipped[is_lost]]]
+        return replace(self, positions=positions, values=values[first])
+
 
 Values = Staged | ScatteredBand | np.ndarray
 
@@ -53,6 +67,14 @@ class MapGrid:
     shape: tuple[int, ...]
     placement: Mapping[str, object]  # for rasterio
     lookup: tuple[Values, ...] = ()  # for each cell, the swath's row and column
+
+    def shown(self, swath_shape: tuple[int, int]) -> np.ndarray:
+        """Which of the swath's pixels some cell shows. A lookup table skips a few."""
+        is_shown = np.zeros(swath_shape, bool)
+        for window in _windows(*self.shape):
+            rows, columns = (table[window.toslices()] for table in self.lookup)
+            is_shown[rows[rows >= 0], columns[rows >= 0]] = True
+        return is_shown
 
 
 @dataclass(frozen=True)
@@ -94,9 +116,11 @@ def write_maps(
     with folder.scratch() as scratch:
         staged = stage([*dense.values(), *grid.lookup], scratch)  # type: ignore[list-item]
         grid = replace(grid, lookup=tuple(staged[len(dense) :]))
-        by_band = dict(zip(dense, staged, strict=False))
+        by_band: dict[int, Values] = dict(zip(dense, staged, strict=False))
+        for band in (b for file in files for b in file.bands.values() if isinstance(b, ScatteredBand)):
+            by_band[id(band)] = band.kept_in_sight(grid.shown(band.shape)) if grid.lookup else band
         for file in files:
-            values = [b if isinstance(b, ScatteredBand) else by_band[id(b)] for b in file.bands.values()]
+            values = [by_band[id(band)] for band in file.bands.values()]
             with folder.child(file.name).new_file(overwrite) as draft:
                 _write_map(draft, grid, replace(file, tags={**file.tags, **shared}), values)
             if file.classes is not None:

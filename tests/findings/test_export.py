@@ -1,6 +1,7 @@
 import os
 
 import dask
+import h5py
 import numpy as np
 import pytest
 import rasterio
@@ -74,6 +75,21 @@ def test_a_swath_is_put_on_its_map_grid(tmp_path):
         assert next(tiff.sample([(best["lon"], best["lat"])]))[0] == best["score"]
     path, *_ = ecflow.export(result.isel(y=slice(5, 9)), tmp_path / "part")
     assert np.isfinite(read(path)[0]).sum() == 4 * cube.shape[1]
+
+
+@pytest.mark.parametrize("file", ["materials.tif", "objects.tif"])
+def test_an_object_that_the_lookup_table_skips_is_still_on_the_map(tmp_path, file):
+    cube, target = planted_cube()
+    path = products.emit(tmp_path, cube)
+    objects = ecflow.search(path, target)
+    lone = objects[objects["pixels"] == 1].iloc[0]
+    with h5py.File(path, "r+") as product:
+        product["location/glt_y"][lone["col"] + 1, lone["row"] + 1] += 1
+    result = ecflow.detect(path, target, detectors="ace").compute()
+    ecflow.export(result, tmp_path / "maps", objects=True)
+    found = read(tmp_path / "maps" / file)[0, 1:-1, 1:-1].T > 0
+    assert found.sum() == objects["pixels"].sum()
+    assert found[lone["row"], lone["col"] - 1] and not found[lone["row"], lone["col"]]
 
 
 def test_longitudes_and_latitudes_alone_become_control_points(tmp_path):
