@@ -58,8 +58,15 @@ def _show_rows(axes: Axes, scene: xr.Dataset, table: pd.DataFrame, colours: dict
     for name, edge in colours.items():
         own = table[table["target"] == name]
         if len(own) or name != DEPOSIT:
-            style = {"facecolors": "none", "edgecolors": edge, "linewidths": 1.8}
-            axes.scatter(x[own["col"]], y[own["row"]], s=110, label=f"{name}: {len(own)}", **style)
+            axes.scatter(
+                x[own["col"]],
+                y[own["row"]],
+                s=110,
+                label=f"{name}: {len(own)}",
+                facecolors="none",
+                edgecolors=edge,
+                linewidths=1.8,
+            )
     if len(strangers := table[table["target"] == ""]):
         label = f"strangers: {len(strangers)}"
         axes.scatter(x[strangers["col"]], y[strangers["row"]], s=30, marker="x", color="black", label=label)
