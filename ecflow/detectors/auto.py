@@ -3,7 +3,14 @@
 `fine` is for a small share of an exact spectrum: the sigmas of x = βz + αt against shade alone, under the run's
 background. No noise is taken to shrink with β, so a quiet pixel is no evidence. `broad` is for an object whose
 spectrum varies: the sigmas of `robust-mf`, times the abundance that they imply. It has a ceiling, so that a scene's
-look-alikes cannot bury what `fine` finds. docs/detectors.md gives the reasons.
+look-alikes cannot bury what `fine` finds.
+
+    fine  = σ/√((E + K)·G) · (1 + h²/(h² + 64·E)) · T
+    broad = min(r·a + min(fine, 0), a^¼·max(3.6, T·√d·ace))
+
+σ and h are the sigmas of the target and of shade alone. E is the pixel's energy off the plane of t and μ, K its energy
+along the look-alikes' axes, and G is E within the leading principal components, where heavy-tailed clutter shows.
+T is the trust in a narrow background, r the positive sigmas of `robust-mf`, and a the abundance that they imply.
 """
 
 from dataclasses import dataclass
