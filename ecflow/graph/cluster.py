@@ -3,8 +3,7 @@
 import contextlib
 import logging
 import os
-import random
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from typing import Any
 
@@ -13,13 +12,8 @@ from dask.typing import Key
 from distributed.comm import CommClosedError
 
 from ecflow.errors import TASK_WARNINGS, EcflowError, Retry, warn
-from ecflow.graph.progress import Step, is_followed, label_of, report
-from ecflow.graph.schedulers import Check, Scheduler, computing_with
+from ecflow.graph.schedulers import Check, Scheduler, computing_with, gathered
 
-_POLL_SECONDS = 0.2
-# So many of a graph's tasks stand for all in its progress.
-_TASKS_POLLED = 200
-_UNFINISHED = ("waiting", "queued", "no-worker", "processing")
 _CLIENT_LOGGERS = ("distributed", "distributed.client", "tornado", "asyncio")
 
 
@@ -70,30 +64,6 @@ def _quiet_client() -> Iterator[None]:
     finally:
         for logger, level in levels.items():
             logger.setLevel(level)
-
-
-def gathered(
-    client: distributed.Client, graph: Any, keys: list[Key], check: Check = lambda: None, **options: Any
-) -> object:
-    """As `client.get`, but it calls `check` while it waits, and reports how far the tasks are."""
-    tasks = list(graph if isinstance(graph, Mapping) else graph.__dask_graph__()) if is_followed() else []
-    label = label_of(tasks)
-    scheduler: Any = client.scheduler
-    polled = random.Random(0).sample(tasks, min(len(tasks), _TASKS_POLLED))
-    futures = client.get(graph, keys, sync=False, **options)
-    for future in distributed.futures_of(futures):
-        while not future.done():
-            check()
-            with contextlib.suppress(TimeoutError):
-                future.exception(timeout=_POLL_SECONDS)
-            if label:
-                states = client.sync(scheduler.get_task_status, keys=polled).values()
-                # The scheduler knows neither the tasks that it has finished with nor those that have yet to arrive.
-                if left := sum(state in _UNFINISHED for state in states):
-                    report(Step(label, len(polled) - left, len(polled)))
-    if label:
-        report(Step(label, len(polled), len(polled)))
-    return client.gather(futures)
 
 
 @contextlib.contextmanager

@@ -6,6 +6,7 @@ choice is kept for each thread, and every computation passes it to dask as `sche
 
 import contextlib
 import ctypes
+import random
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
@@ -19,13 +20,17 @@ from dask.base import get_scheduler
 from dask.callbacks import add_callbacks
 from dask.typing import Key
 
-from ecflow.graph.progress import CALLBACKS, is_followed, progress_bar
+from ecflow.graph.progress import CALLBACKS, Step, is_followed, label_of, progress_bar, report
 
 if TYPE_CHECKING:
     from distributed import Client
 
 Collection = TypeVar("Collection")
 Check = Callable[[], None]  # stops the work by raising
+_POLL_SECONDS = 0.2
+# So many of a graph's tasks stand for all in its progress.
+_TASKS_POLLED = 200
+_UNFINISHED = ("waiting", "queued", "no-worker", "processing")
 
 
 @dataclass(frozen=True)
@@ -63,12 +68,36 @@ def showing_progress() -> Iterator[None]:
     """Within this, the graphs of the current scheduler move a bar, if a terminal or a notebook would show one."""
     with progress_bar(), contextlib.ExitStack() as stack:
         if is_followed() and (client := current_scheduler().client):
-            from ecflow.graph.cluster import gathered
-
             stack.enter_context(computing_with(Scheduler(partial(gathered, client), client)))
         elif is_followed():
             stack.enter_context(add_callbacks(CALLBACKS))
         yield
+
+
+def gathered(
+    client: "Client", graph: Any, keys: list[Key], check: Check = lambda: None, **options: Any
+) -> object:
+    """As `client.get`, but it calls `check` while it waits, and reports how far the tasks are."""
+    from distributed import futures_of
+
+    tasks = list(graph if isinstance(graph, Mapping) else graph.__dask_graph__()) if is_followed() else []
+    label = label_of(tasks)
+    scheduler: Any = client.scheduler
+    polled = random.Random(0).sample(tasks, min(len(tasks), _TASKS_POLLED))
+    futures = client.get(graph, keys, sync=False, **options)
+    for future in futures_of(futures):
+        while not future.done():
+            check()
+            with contextlib.suppress(TimeoutError):
+                future.exception(timeout=_POLL_SECONDS)
+            if label:
+                states = client.sync(scheduler.get_task_status, keys=polled).values()
+                # The scheduler knows neither the tasks that it has finished with nor those that have yet to arrive.
+                if left := sum(state in _UNFINISHED for state in states):
+                    report(Step(label, len(polled) - left, len(polled)))
+    if label:
+        report(Step(label, len(polled), len(polled)))
+    return client.gather(futures)
 
 
 def computed(collection: Collection) -> Collection:

@@ -10,12 +10,11 @@ import numpy as np
 import numpy.typing as npt
 import xarray as xr
 
-from ecflow.errors import EcflowError, note_and_warn, suggest
+from ecflow.errors import EcflowError, first_few, note_and_warn, suggest
 from ecflow.model.groups import Groups, materials_of, table_path
 from ecflow.model.opening import SpectraOptions
 from ecflow.model.spellings import to_nanometres
 from ecflow.model.targets import unique_names
-from ecflow.model.targets.base import some
 from ecflow.model.targets.resampling import interpolated
 from ecflow.model.targets.scale import believed_scales, file_level, levels_of
 from ecflow.readers.band_values import band_columns
@@ -177,7 +176,7 @@ def _read_folder(folder: File, options: SpectraOptions) -> FileSpectra:
             library.spectra += [replace(spectrum, file=name) for spectrum in part.spectra]
             library.notes += part.notes
     if skipped:
-        library.notes.append(f"Not read as spectra: {some(skipped)}.")
+        library.notes.append(f"Not read as spectra: {first_few(skipped, 3)}.")
     if not library.spectra:
         raise EcflowError(f"{folder} holds no spectra: no file in it ends in {', '.join(_FOLDER_SUFFIXES)}.")
     return library
