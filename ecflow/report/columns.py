@@ -27,7 +27,9 @@ COLUMNS = {
     "fit": Column("How much the material explains of what sets the object apart, from 0 to 1.", "", 2),
     "depth": Column("How far the main absorption dips under the continuum.", "%"),
     "evidence": Column(
-        "How strongly the data favour the material. It ranks, but is not calibrated.", "log odds", 1
+        "How strongly the data favour the material. It is not calibrated. An anomaly has the log of its score.",
+        "log odds",
+        1,
     ),
     "significance": Column("How far the plume stands out of the smoothed map.", "σ", 1),
     "runner_up": Column("The next best material."),
@@ -38,6 +40,7 @@ COLUMNS = {
     "mass": Column("The gas in the plume.", "kg", 0),
     "mass_error": Column("One standard deviation of the mass.", "kg", 0),
     "length": Column("From the source to the plume's far end.", "m", 0),
+    "source_guessed": Column("Whether nothing shows where the plume starts, so that its source is a guess."),
     "pixels": Column("How many pixels it covers."),
     "sightings": Column("How many scenes list it."),
     "first_seen": Column("The time of the first scene that lists it.", "UTC"),
@@ -52,14 +55,18 @@ COLUMNS = {
     "listed_from": Column("The share of a pixel from which it would be listed half the time.", "%"),
     "detector": Column("The detector that gave the score."),
     "member": Column("The member of the fused detector that fired."),
-    "score": Column("The detector's score at the peak pixel."),
+    "score": Column(
+        "The detector's score at the peak pixel. An anomaly's is a multiple of the bar for listing."
+    ),
     "pfa": Column(
         "The chance that ordinary ground scores as high. It is not the chance that the row is wrong."
     ),
     "extrapolated": Column("Whether the scene has too few pixels to show so small a pfa."),
-    "alpha": Column("The target's fitted strength: a share of the pixel, or ppm·m for a gas."),
+    "alpha": Column(
+        "The target's strength, as the detector fits it: a pixel's share from 0 to 1, or ppm·m for a gas."
+    ),
     "alpha_error": Column("One standard deviation of a gas's alpha.", "ppm·m", 0),
-    "beta": Column("The share of the ground that remains, as fitted."),
+    "beta": Column("The share of the ground that remains, as the detector fits it. With 1, none is hidden."),
     "fraction_error": Column(
         "One standard deviation of the fraction, with a sample's unknown brightness.", "%"
     ),

@@ -11,7 +11,11 @@ from matplotlib.figure import Figure
 
 import ecflow
 from ecflow.cli.objects import print_objects
+from ecflow.model.objects import FIRST_COLUMNS
+from ecflow.report.columns import COLUMNS
 from ecflow.report.panels import along, band_axis
+from ecflow.stages.identify import table as solids
+from ecflow.stages.plumes import table as plumes
 from tests.findings.scenes import CENTRES, PATCHES, SPECTRA, two_materials
 from tests.report.browser import cells_in, curve_in, data_in, pixels_in
 
@@ -45,6 +49,10 @@ def test_a_page_has_each_outline_and_what_was_rejected(store, tmp_path):
     assert outlines_in(data) == OUTLINES
     assert "the confuser 'roof' explains it better" in cells_in(tmp_path / "r.html", "Rejected", "reason")
     assert cells_in(tmp_path / "r.html", "Not found", "target") == ["absent"]
+
+
+def test_every_column_of_a_search_is_explained():
+    assert {*FIRST_COLUMNS, *solids.MEASURES, *plumes.MEASURES, "time", "site", "change"} <= COLUMNS.keys()
 
 
 def test_a_filtered_table_keeps_its_numbers_colours_and_evidence(store, tmp_path, no_compute):

@@ -223,20 +223,10 @@ def test_sites_follow_their_objects_and_a_mark_follows_a_new_id(new_tab, searche
 
 def test_a_search_for_something_absent_says_what_was_rejected_and_assumed(new_tab, cli, tmp_path):
     cube = ground(*SHAPE, NM, 0)
-    cube[20, 20] += 0.4 * (mineral(NM) + 0.2 * np.sin(NM / 37) - cube[20, 20])
+    cube[20, 20] += 0.4 * (mineral(NM) + 0.5 * np.sin(NM / 37) - cube[20, 20])
     write_envi(tmp_path / "scene", cube, NM, None, None)
     write_spectrum(tmp_path / "t.csv", "absent", NM, 100 * mineral(NM))
-    done = cli(
-        "search",
-        tmp_path / "scene.hdr",
-        "-t",
-        tmp_path / "t.csv",
-        "-o",
-        tmp_path / "out",
-        "--min-fit",
-        0.9,
-        "--rejected",
-    )
+    done = cli("search", tmp_path / "scene.hdr", "-t", tmp_path / "t.csv", "-o", tmp_path / "out")
     assert "multiplied by 0.01" in done.err
     tab = new_tab().open(tmp_path / "out/report.html")
     assert "No objects were found" in tab.text("#summary") and "absent would be listed from" in tab.text(

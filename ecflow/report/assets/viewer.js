@@ -44,9 +44,12 @@ async function showViewer(host, data, notebook = null) {
       : (["true", "false", "unsure"].find((one) => all.has(one)) ?? "");
   }
 
+  // Tables of release 1 lack the column.
+  const isSourceGuessed = ({ cells, scene }) => cells.source_guessed ?? ("peak" in cells && scene.wind.direction === null);
+
   function labelOf(row) {
-    const isGuess = "peak" in row.cells && row === state.selected && row.scene.wind.direction === null;
-    return [numberOf(row), GLYPHS[verdictOf(row)], isGuess && "guessed source"].filter(Boolean).join(" ");
+    const guess = row === state.selected && isSourceGuessed(row) && "guessed source";
+    return [numberOf(row), GLYPHS[verdictOf(row)], guess].filter(Boolean).join(" ");
   }
 
   function valueOf(row, name) {
@@ -229,9 +232,10 @@ async function showViewer(host, data, notebook = null) {
     const isPlume = "peak" in row.cells;
     return [
       row.cells.reason && `Rejected: ${row.cells.reason}.`,
-      isPlume &&
-        direction === null &&
-        "The source is a guess, at the plume's densest end: this page knows of no wind direction.",
+      isSourceGuessed(row) &&
+        (direction === null
+          ? "The source is a guess, at the plume's densest end: this page knows of no wind direction."
+          : "The source is a guess: the plume is faint, or comes from the scene's edge or a mask."),
       isPlume && speed && `The rate is for a wind of ${cellText(speed)} m/s.`,
       isPlume && !("rate" in row.cells) && "An emission rate needs the wind's speed and the size of a pixel.",
       row.cell > 1 && `To keep this page small, the outline is drawn in cells of ${row.cell} × ${row.cell} pixels.`,
@@ -310,7 +314,7 @@ async function showViewer(host, data, notebook = null) {
   function showMessages() {
     const line = ([, text, scenes]) => {
       const where = scenes.length > 2 ? `In ${scenes.length} scenes` : scenes.join(" and ");
-      return make("p", { title: scenes.join("\n") }, data.scenes.length > 1 && where ? `${where}: ${text}` : text);
+      return make("p", { title: scenes.join("\n") }, where && scenes.length < data.scenes.length ? `${where}: ${text}` : text);
     };
     const ofLevel = (level) => data.messages.filter(([own]) => own === level);
     const isNew = ([, text]) => !data.messages.some(([level, other]) => level !== "note" && other.includes(text));
@@ -321,10 +325,9 @@ async function showViewer(host, data, notebook = null) {
       ["note", ofLevel("note").filter(isNew)],
     ]) {
       const summary = make("summary", {}, counted(messages.length, `${level}s`));
-      if (messages.length)
-        $("#messages").append(
-          make("details", { className: `message ${level}`, open: true }, summary, ...messages.map(line)),
-        );
+      const open = level === "warning" || !matchMedia("(max-width: 800px)").matches;
+      const details = make("details", { className: `message ${level}`, open }, summary, ...messages.map(line));
+      if (messages.length) $("#messages").append(details);
     }
   }
 

@@ -135,12 +135,16 @@ def _reason(failure: str, row: Fits, library: MaterialLibrary) -> str:
         if library.role[row["materials"][0]] == Role.CONFUSER
         else f"ground ({first})"
     )
+    # The fraction is the winner's.
+    amount = (
+        f"a fraction of {min(row['fraction'], 1):.1%}" if library.is_sought[row["materials"][0]] else "it"
+    )
     return {
         "": "",
         "damaged": "a damaged spectrum, with a spike or a step, explains it better",
         "beaten": f"{winner} explains it better",
         "poor": f"something else: the material explains only {row['fit']:.0%} of what sets it apart",
-        "weak": f"too little evidence to tell a fraction of {min(row['fraction'], 1):.1%} from ordinary ground",
+        "weak": f"too little evidence to tell {amount} from ordinary ground",
         "tied": f"the data cannot tell it from {', '.join(others) or 'something else'}",
     }[failure]
 

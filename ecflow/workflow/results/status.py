@@ -64,7 +64,11 @@ class Status:
         timing = f"{duration(self.seconds)} {'so far' if self.state == 'running' else 'in all'}"
         timing += f", about {duration(self.seconds_left)} left" if self.seconds_left is not None else ""
         found = [] if self.objects is None else [f"{self.objects:,} object{'s' * (self.objects != 1)}"]
-        found += [] if self.detections is None else [f"{self.detections:,} detections"]
+        found += (
+            []
+            if self.detections is None
+            else [f"{self.detections:,} detection{'s' * (self.detections != 1)}"]
+        )
         lines = [f"{self.output}: {state}", ", ".join(counts)]
         lines.append(f"{', '.join(found)}; {timing}")
         if self.mismatched:
