@@ -29,6 +29,7 @@ from ecflow.stages.identify.options import Groups, IdentifyOptions
 from ecflow.stages.pictures import Composite
 from ecflow.stages.scene_link import GivenScene, check_content, scene_of
 from ecflow.stages.search import objects_in
+from ecflow.stages.sites.change import changes_in_words
 from ecflow.storage.locations import Location, PathOrUrl, StorageOptions, is_path
 
 
@@ -143,6 +144,7 @@ def _series_page(table: pd.DataFrame, series: Series) -> Page:
         page.add_objects(replace(objects, rows=dates.get(objects.facts.scene, shown)), scene)
     if series.history is not None and {"site", "change"} <= set(shown):
         page.add_history(series.history, shown)
+        page.summary += changes_in_words(table.drop_duplicates("site")["change"])
     return page
 
 
@@ -262,7 +264,7 @@ def _identified(
     if result.targets == [NO_TARGET] or not (has_scene or recorded_kind(result.settings) is Gases):
         return None
     try:
-        return objects_in(result.dataset, scene, options.replace(rejected=True), storage_options)
+        return objects_in(result.dataset, scene, options, storage_options)
     except EcflowError as error:
         if options.arguments():
             raise

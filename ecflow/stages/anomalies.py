@@ -1,6 +1,6 @@
 """Objects without a target: whatever is unlike both the scene as a whole and every pixel of a ring around it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -22,7 +22,7 @@ from ecflow.stages.identify.table import MEASURES
 from ecflow.stages.pictures import with_pictures
 
 # Raise it with any change that moves the list, so that workflows list their anomalies again.
-ANOMALIES_VERSION = 1
+ANOMALIES_VERSION = 2
 ANOMALY = "anomaly"
 # Each measure has a floor and a bar. The floor is the share of the ground's whole variance that is added in every
 # direction. The bar is a squared distance over the ground's mean one. Faults of the sensor pass a low floor, which
@@ -161,7 +161,9 @@ def anomalies_in(ready: Identification, options: IdentifyOptions, key: str) -> O
         wavelengths=None if wavelengths is None else wavelengths.tolist(),
         options=options.arguments(),
     )
-    return with_pictures(Objects.found(ready.result.dataset, table, evidence, facts), scene, used)
+    objects = with_pictures(Objects.found(ready.result.dataset, table, evidence, facts), scene, used)
+    moments = ready.ground.moments
+    return replace(objects, backdrop=ready.backdrop(moments) if moments else None)
 
 
 def _with_ring(start: int, stop: int, size: int) -> tuple[int, int]:

@@ -55,6 +55,9 @@ def test_a_stack_and_a_workflow_tell_the_same_changes(project):
     sites = table(project, "sites").set_index("id")
     assert sites["change"].to_dict() == dict(objects[["site", "change"]].to_numpy())
 
+    summary = "Sites: 1 new, 1 gone, 1 lasting, 3 unsure"
+    assert summary in data_in(project.output / "report.html")["summary"]
+
     history = table(project, "history").set_index("site").loc[sites.index[sites["change"] == "gone"]]
     assert history["state"].tolist() == ["present", "absent"]
     assert (np.abs(history["fraction"] - [0.5, 0]) < 4 * history["fraction_error"]).all()
@@ -85,6 +88,17 @@ def test_a_masked_place_is_unsure_and_a_new_name_is_no_change(tmp_path):
     stack, _ = stack_of(tmp_path, planted(0, (4, 20)), second)
     objects = ecflow.search(stack, [TARGET, TARGET.copy(data=[other]).assign_coords(target=["other"])])
     assert set(objects["target"]) == {"mineral", "other"} and set(objects["change"]) == {"lasting"}
+
+
+def test_the_command_counts_the_changes_of_a_tie_between_two_materials(tmp_path, cli, cluster):
+    stack_of(tmp_path / "archive", planted(0), planted(1, (4, 20)))
+    for name, step in (("one", 0), ("other", 1e-4)):
+        write_spectrum(tmp_path / f"{name}.csv", name, NM, mineral(NM) + step)
+    flags = "-o", tmp_path / "out", "--scheduler", cluster.scheduler_address
+    done = cli("search", tmp_path / "archive", "-t", tmp_path / "one.csv", tmp_path / "other.csv", *flags)
+    assert "Sites: 1 new, 0 gone" in done.out
+    sites = pd.read_parquet(tmp_path / "out/sites.parquet")
+    assert sites[["target", "clear_without"]].values.tolist() == [["one or other", 1]]
 
 
 def test_another_sensor_measures_the_same_area(tmp_path):
@@ -169,10 +183,11 @@ def swapped(first, one, other, library):
 
 
 @pytest.mark.slow
-def test_of_real_ground_only_the_moved_pitch_changes(data):
+@pytest.mark.parametrize("library", ["spectra/berlin_library.sli", None], ids=["library", "anomalies"])
+def test_of_real_ground_only_the_moved_pitch_changes(data, library):
     first = ecflow.open_mosaic(data / "backgrounds/enmap_potsdam").compute()
     pitch, forest = np.s_[151:160, 91:100], np.s_[170:179, 130:139]
-    sites = swapped(first, pitch, forest, data / "spectra/berlin_library.sli")
+    sites = swapped(first, pitch, forest, library and data / library)
     assert (sites["change"] == "lasting").mean() > 0.7
     changed = sites[sites["change"].isin(["new", "gone"])]
     assert changed["change"].tolist() == ["gone", "new"]

@@ -73,7 +73,7 @@ def search(
     --min-fit 0.3. With neither targets nor a gas, it lists anomalies.
     """
     from ecflow.workflow.results.archive_report import check_report_replaceable, refresh_report
-    from ecflow.workflow.results.tables import listed_objects
+    from ecflow.workflow.results.tables import changes_of, listed_objects
     from ecflow.workflow.search import area_key, check_replaceable, save_workflow, search_workflow
 
     sought: list[tuple[str, SpectraOptions | GasOptions]] = [(path, spectra) for path in targets or []]
@@ -89,6 +89,8 @@ def search(
     print(status)
     if status.done:
         print_objects(listed_objects(status))
+    for line in changes_of(status):
+        print(line)
     print(f"Wrote objects.parquet, objects.gpkg and {status.output.child('report.html')}")
     if status.failed:
         raise Exit(SOME_FAILED)

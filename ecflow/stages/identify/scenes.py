@@ -132,12 +132,11 @@ class Identification:
         )
         searched = None if colours is None else np.isfinite(colours[..., 0])
         objects = with_pictures(objects, scene, ground.used, colours=colours)
-        return replace(objects, backdrop=self._backdrop(finder)), searched
+        backdrop = self.backdrop(finder.standing_out.ground) if finder.standing_out else None
+        return replace(objects, backdrop=backdrop), searched
 
-    def _backdrop(self, finder: Finder) -> Backdrop | None:
-        if finder.standing_out is None:
-            return None
-        ground, moments, frame = self.ground, finder.standing_out.ground, self.blocks.pixels.scene.frame
+    def backdrop(self, moments: Moments) -> Backdrop:
+        ground, frame = self.ground, self.blocks.pixels.scene.frame
         lines = {name: frame[name].values for name in COORDINATES if name in frame}
         return Backdrop(
             ground.used, ground.wavelengths, moments.mean, moments.covariance, ground.white or 0, lines

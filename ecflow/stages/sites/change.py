@@ -123,6 +123,13 @@ def changes_in(history: pd.DataFrame, sites: pd.Series) -> np.ndarray:
     )
 
 
+def changes_in_words(changes: pd.Series) -> list[str]:
+    """Of each site's change. Nothing if none is known."""
+    counts = changes.value_counts().reindex([NEW, GONE, LASTING, UNSURE], fill_value=0)
+    parts = ", ".join(f"{count:,} {change}" for change, count in counts.items())
+    return [f"Sites: {parts}"] if counts[UNSURE] < counts.sum() else []
+
+
 def with_changes(series: Series, scenes: Mapping[str, tuple[Scene, LayerLike | None]]) -> Series:
     """The rows of a stack with their `site` and `change`, if it has times and a place. `scenes` have their masks."""
     rows = series.rows

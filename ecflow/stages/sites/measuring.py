@@ -75,7 +75,7 @@ class Site:
 
     @classmethod
     def of(cls, objects: Objects, names: Sequence[str]) -> dict[str, Self]:
-        """For some of a scene's objects, by id. Plumes and anomalies cannot be measured: they have no backdrop."""
+        """For some of a scene's objects, by id. Plumes cannot be measured: they have no backdrop."""
         backdrop, facts = objects.backdrop, objects.facts
         if backdrop is None or facts.corners is None:
             return {}
@@ -85,15 +85,17 @@ class Site:
         peaks = objects.rows.set_index("id").loc[list(names), ["col", "row", "lon", "lat"]].to_numpy()
         for name, (column, row, lon, lat) in zip(names, peaks, strict=True):
             seen = objects.evidence[name]
-            assert seen.spectrum is not None
-            core = seen.positions[seen.fractions >= CORE * seen.fractions.max()]
+            # An anomaly has no fractions, and its material is whatever its peak shows.
+            spectrum = seen.pixel if seen.spectrum is None else seen.spectrum
+            assert spectrum is not None
+            core = seen.positions[~(seen.fractions < CORE * seen.fractions.max())]
             steps = np.transpose(np.divmod(_thinned(core), facts.shape[1]))[:, ::-1] - (column, row)
             found[name] = cls(
                 np.vstack([(0, 0), steps]) @ slopes + (lon, lat),
                 len(core),
                 _pixel_area(slopes, lat),
                 backdrop.wavelengths,
-                seen.spectrum[backdrop.used] / (backdrop.white or 1),
+                spectrum[backdrop.used] / (backdrop.white or 1),
                 bool(backdrop.white),
                 np.reshape([] if seen.absorptions is None else seen.absorptions, (-1, 2)),
             )

@@ -44,7 +44,7 @@ from ecflow.workflow.results.quicklooks import Quicklook
 from ecflow.workflow.results.records import DONE, FAILED, Record
 from ecflow.workflow.results.reviews import Reviews
 from ecflow.workflow.results.status import Status, workflow_status
-from ecflow.workflow.results.tables import read_table
+from ecflow.workflow.results.tables import changes_of, read_table
 
 PICTURES = 200
 # The rejected candidates that are shown come from so many of the best scenes.
@@ -200,7 +200,7 @@ class _Gathering:
     def _say_what_happened(self, status: Status) -> None:
         page = self.page
         if status.total > 1:
-            page.summary = [f"{status.done:,} of {status.total:,} scenes searched"]
+            page.summary = [f"{status.done:,} of {status.total:,} scenes searched", *changes_of(status)]
         if status.state != "finished":
             page.say("wrong", [f"The run is {status.state}, so this is not the whole archive."])
         if status.failed:

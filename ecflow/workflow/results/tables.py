@@ -24,6 +24,7 @@ from ecflow.stages.identify.options import IdentifyOptions
 from ecflow.stages.identify.table import MEASURES as OF_SOLIDS
 from ecflow.stages.plumes.options import PlumeOptions
 from ecflow.stages.plumes.table import MEASURES as OF_PLUMES
+from ecflow.stages.sites.change import changes_in_words
 from ecflow.stages.sites.joining import site_ids
 from ecflow.storage.objects import read_facts, read_rows
 from ecflow.version import __version__
@@ -88,6 +89,11 @@ def listed_objects(status: Status) -> pd.DataFrame:
         facts = read_facts(status.output.rows(first, OBJECTS))
         table.attrs = {"smallest_fractions": facts.smallest_fractions, "smallest_rates": facts.smallest_rates}
     return table
+
+
+def changes_of(status: Status) -> list[str]:
+    sites = read_table(status.output, SITES, ["change"])
+    return [] if sites is None else changes_in_words(sites["change"])
 
 
 def _with_sites(tables: Collection[str]) -> list[str]:
@@ -257,13 +263,17 @@ class Tables:
         quicklook = Quicklook.read(self.output, scene.id)
         if quicklook is None:
             return np.zeros(len(sites), bool)
-        targets, lon, lat = (sites[name].to_numpy() for name in ("target", "lon", "lat"))
+        lon, lat = sites["lon"].to_numpy(), sites["lat"].to_numpy()
+        codes, names = pd.factorize(sites["target"])
+        materials = [{name, *name.split(" or ")} for name in names]
         is_clear = covers(quicklook.clear, lon, lat)
         if (smallest := read_facts(self.output.rows(scene.id, OBJECTS)).smallest_fractions) is not None:
-            is_clear &= [smallest.get(target) is not None for target in targets]
+            could_show = {name for name, fraction in smallest.items() if fraction is not None}
+            is_clear &= np.array([bool(own & could_show) for own in materials])[codes]
         # An object joins one site at most, and none from outside the area, but it may lie on several.
         for target, outline in () if listed is None else listed[["target", GEOMETRY]].to_numpy():
-            if (same := is_clear & (targets == target)).any():
+            is_alike = np.array([not own.isdisjoint(target.split(" or ")) for own in materials])
+            if (same := is_clear & is_alike[codes]).any():
                 is_clear[same] = ~covers(outline, lon[same], lat[same])
         return is_clear
 
