@@ -111,8 +111,11 @@ def read_winds(path: str, storage_options: StorageOptions = None) -> dict[str, d
         and (rows[0][speed] != "-" or not rows[0][scene])
     ):
         units = rows.pop(0)
-    for row in (row for row in rows if not row[scene] or any(row[len(table.headings) :])):
-        raise EcflowError(f"{file} has a row with no scene, or with more cells than headings: {row!r:.200}.")
+    for row in rows:
+        if not row[scene] or any(row[len(table.headings) :]):
+            raise EcflowError(
+                f"{file} has a row with no scene, or with more cells than headings: {row!r:.200}."
+            )
     values = pd.DataFrame(index=[row[scene] for row in rows])
     for column, name in enumerate(table.headings):
         if name in _WIND_UNITS:
@@ -120,7 +123,8 @@ def read_winds(path: str, storage_options: StorageOptions = None) -> dict[str, d
             if (size := _size_of(unit, _WIND_UNITS[name])) is None:
                 raise EcflowError(f"{file} gives {name} in {unit!r}. Use m/s, and degrees.")
             numbers, is_text = numbers_of([row[column] for row in rows], file)
-            for row in itertools.compress(rows, is_text):
+            if is_text.any():
+                row = rows[is_text.argmax()]
                 raise EcflowError(
                     f"{file}: the {name} of {row[scene]!r} must be a number, not {row[column]!r}."
                 )

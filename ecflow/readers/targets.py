@@ -176,7 +176,7 @@ def _read_folder(folder: File, options: SpectraOptions) -> FileSpectra:
             library.spectra += [replace(spectrum, file=name) for spectrum in part.spectra]
             library.notes += part.notes
     if skipped:
-        library.notes.append(f"Not read as spectra: {first_few(skipped, 3)}.")
+        library.notes.append(f"Not read as spectra: {first_few([repr(name) for name in skipped], 3)}.")
     if not library.spectra:
         raise EcflowError(f"{folder} holds no spectra: no file in it ends in {', '.join(_FOLDER_SUFFIXES)}.")
     return library

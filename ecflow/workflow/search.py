@@ -84,7 +84,7 @@ def check_replaceable(output: str, overwrite: bool) -> None:
 def save_workflow(workflow: Mapping[str, object], output: str) -> None:
     """Without the secrets that a URL may hold. The folder may be moved, so it names itself as the output."""
     body = yaml.safe_dump(
-        _plain({**workflow, "output": "."}), sort_keys=False, allow_unicode=True, width=1000
+        _without_secrets({**workflow, "output": "."}), sort_keys=False, allow_unicode=True, width=1000
     )
     Location(output).child(WORKFLOW_FILE).write_bytes(f"{_HEADING}{digest(body)}\n{body}".encode())
 
@@ -97,9 +97,9 @@ def _is_one_scene(path: str) -> bool:
     return os.path.isfile(path) and not path.lower().endswith((".json", ".txt"))
 
 
-def _plain(value: object) -> object:
+def _without_secrets(value: object) -> object:
     if isinstance(value, Mapping):
-        return {key: _plain(part) for key, part in value.items()}
+        return {key: _without_secrets(part) for key, part in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(part) for part in value]
+        return [_without_secrets(part) for part in value]
     return redact(value) if isinstance(value, str) else value

@@ -186,8 +186,9 @@ def _along_values(grid: Grid, layout: str | None) -> tuple[Grid, _Axis]:
     rows = _longest_run(~is_text & (is_number.any(axis=1) | (grid.cells[:, fullest] != "")), is_text)
     if rows.size < 2:
         raise NotASpectrum(f"{grid.where} holds no run of numbers. Give a table of wavelengths and values.")
-    for row in np.setdiff1d(np.flatnonzero(is_number[:, fullest] & (not grid.turned)), rows):
-        raise grid.not_a_number(rows[0] - 1 if row < rows[0] else rows[-1] + 1, fullest)
+    cut_off = np.setdiff1d(np.flatnonzero(is_number[:, fullest]), rows)
+    if cut_off.size and not grid.turned:
+        raise grid.not_a_number(rows[0] - 1 if cut_off[0] < rows[0] else rows[-1] + 1, fullest)
     return grid, _Axis(-1, rows, rows)
 
 
@@ -302,7 +303,8 @@ def _check_rows(grid: Grid, axis: _Axis, notes: list[str]) -> None:
     is_stray = is_number & is_sparse & (not grid.turned)
     if np.max(axis.values) > 300 and not ((axis.values >= 30) & (axis.values <= 100)).any():
         is_stray[:, column] = (axis.values > 0) & (axis.values < 30)
-    for row, stray in np.argwhere(is_stray)[:1]:
+    if is_stray.any():
+        row, stray = np.argwhere(is_stray)[0]
         raise EcflowError(
             f"In {grid.where}, {grid.cells[axis.rows[row], stray]!r} at {grid.place(axis.rows[row], stray)} is "
             "ambiguous among the other rows. Look for a stray separator, a decimal comma or another unit."

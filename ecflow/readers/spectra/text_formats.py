@@ -295,7 +295,8 @@ def numeric_body(grid: Grid, file: File, columns: int | None = None, fewest: int
     if columns == 1:  # a lone column may start or end with a missing value
         text = np.flatnonzero(grid.is_text[:, first])
         body = slice(max(text[text < rows[0]], default=-1) + 1, min(text[text > rows[-1]], default=None))
-    for row, column in np.argwhere(grid.is_text[body][:, used])[:1]:
+    if (is_text := grid.is_text[body][:, used]).any():
+        row, column = np.argwhere(is_text)[0]
         raise grid.not_a_number(row + body.start, used[column])
     if columns is not None and used.size != columns:
         raise EcflowError(f"{file} has {used.size} columns of numbers, but its format has {columns}.")
