@@ -132,17 +132,24 @@ def table_page(table: pd.DataFrame, scene: GivenScene = None, storage_options: S
 
 def _series_page(table: pd.DataFrame, series: Series) -> Page:
     whole = series.rows
-    shown = within_limits(numbered(with_geometry(table), whole))
+    rows = with_geometry(table)
+    rows = (
+        rows
+        if is_rejected(rows).any()
+        else pd.concat([rows, whole[is_rejected(whole)].drop(columns="scene")])
+    )
+    shown = within_limits(numbered(rows, whole))
     dates = dict(iter(shown.groupby(shown["id"].map(whole.set_index("id")["scene"]))))
     page = Page(title_of(table), whole["target"][~is_rejected(whole)], shown, len(dates))
     page.summary = [f"{len(series.dates):,} dates"]
     page.reviews["project"] = digest([objects.facts.scene for objects in series.dates])
     page.lists[title_of(table)] = []
-    page.totals[title_of(table)] = int((~is_rejected(table)).sum())
+    rejected = int(is_rejected(rows).sum())
+    page.totals = {title_of(table): len(rows) - rejected, "Rejected": rejected}
     for objects in [own for own in series.dates if own.facts.scene in dates] or series.dates[-1:]:
         scene = page.add_scene(replace(objects.facts, name=objects.facts.time or "", material_picture=""))
         page.add_objects(replace(objects, rows=dates.get(objects.facts.scene, shown)), scene)
-    if series.history is not None and {"site", "change"} <= set(shown):
+    if series.history is not None and {"site", "change"} <= set(table):
         page.add_history(series.history, shown)
         page.summary += changes_in_words(table.drop_duplicates("site")["change"])
     return page

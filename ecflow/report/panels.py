@@ -45,10 +45,12 @@ def panels_of(seen: Evidence, row: Mapping[str, Any], wavelengths: Sequence[floa
 
 
 def labels_of(seen: Evidence, row: Mapping[str, Any]) -> dict[str, str]:
+    target = str(row.get("target"))
     return {
         "pixel": "plume" if seen.ground is None else "pixel",
         "ground": "continuum" if row.get("kind") == "deposit" else "ground",
-        "material": str(row.get("target")),
+        # Of a tie, only the spectrum that fits best is drawn.
+        "material": str(row.get("spectrum", target)) if " or " in target else target,
         "runner_up": f"runner-up: {row.get('runner_up')}",
     }
 

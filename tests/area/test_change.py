@@ -68,6 +68,12 @@ def test_a_stack_and_a_workflow_tell_the_same_changes(project):
     assert [len(own["chips"]) for own in data_in(page)["histories"].values()] == [2]
 
 
+def test_the_report_of_a_stack_has_what_was_rejected(project, tmp_path):
+    objects = ecflow.search(project.stack, TARGET, min_evidence=1000)
+    ecflow.write_report(objects, page := tmp_path / "none.html")
+    assert objects.empty and set(EXPECTED) <= set(cells_in(page, "Rejected", "row"))
+
+
 def test_objects_at_the_threshold_come_and_go_but_do_not_change(tmp_path):
     pixels = [(row, col) for row in range(4, 40, 8) for col in range(4, 40, 8)]
     stack, _ = stack_of(tmp_path, *(planted(seed, *pixels[::2], fraction=0.055) for seed in range(4)))
