@@ -1,8 +1,10 @@
 """Real ground of any size, for timings. Its dark water and odd pixels cost time that synthetic ground hides."""
 
+from functools import cache
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 from benchmarks.harness import write_header
 from benchmarks.real_data import potsdam, usgs
@@ -12,9 +14,14 @@ SIDE = 32
 NOISE = 5e-4
 
 
+@cache
+def _mosaic() -> xr.DataArray:
+    return potsdam().sortby("wavelength").swap_dims(band="wavelength")
+
+
 def wavelengths(bands: int) -> np.ndarray:
     """Spread as EnMAP's good bands are."""
-    own = np.sort(potsdam()["wavelength"].values)
+    own = _mosaic()["wavelength"].values
     return np.interp(np.linspace(0, len(own) - 1, bands), np.arange(len(own)), own)
 
 
@@ -25,10 +32,9 @@ def target_spectrum(bands: int) -> np.ndarray:
 def ground(shape: tuple[int, int, int]) -> np.ndarray:
     """The EnMAP tiles of Potsdam, drawn and turned at random, as float32 in so many bands."""
     rows, columns, bands = shape
-    mosaic = potsdam().sortby("wavelength").swap_dims(band="wavelength")
-    cube = mosaic.interp(wavelength=wavelengths(bands)).values.astype(np.float32)
+    cube = _mosaic().interp(wavelength=wavelengths(bands)).values.astype(np.float32)
     tiles = cube.reshape(-1, SIDE, cube.shape[1] // SIDE, SIDE, bands).swapaxes(1, 2)
-    tiles = tiles[np.isfinite(tiles).all(axis=(2, 3, 4))]
+    tiles = np.ascontiguousarray(tiles[np.isfinite(tiles).all(axis=(2, 3, 4))])
     rng = np.random.default_rng(0)
     found = np.empty(shape, np.float32)
     for top in range(0, rows, SIDE):

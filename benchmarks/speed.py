@@ -24,7 +24,7 @@ from benchmarks.library import by_hand
 from benchmarks.real_data import require_data
 
 SHAPE = (600, 600, 224)
-HALF_EMIT_SHAPE = (640, 1242, 285)
+PART_OF_EMIT = (320, 1242, 285)
 BACKGROUNDS = (
     "global",
     "multiscale",
@@ -64,7 +64,7 @@ def one_target() -> None:
 def backgrounds() -> None:
     rows = []
     with scratch() as folder:
-        header = write_ground(folder / "scene", HALF_EMIT_SHAPE)
+        header = write_ground(folder / "scene", PART_OF_EMIT)
         command = [*ECFLOW, "detect", header, folder / "scene.csv", "-d", "ec-2spade"]
         command += ["-o", folder / "scores.zarr", "--overwrite", "--background"]
         for choice in BACKGROUNDS:
