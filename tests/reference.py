@@ -69,7 +69,7 @@ def ring_mask(shape, row, column, window, guard, step=1):
 
 
 def multiscale_statistics(cube, training, components, window, guard, step=1, loading=0, shrinkage=0):
-    """A function of row and column that gives the mean, covariance and count, as docs/backgrounds.md defines them."""
+    """A function of row and column that gives the mean, covariance and count, as `multiscale` defines them."""
     shape, bands = training.shape, cube.shape[2]
     mean, shared, count = moments(cube[training])
     around = {place: ring_mask(shape, *place, 3, 1) & training for place in np.ndindex(shape)}

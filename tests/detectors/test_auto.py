@@ -93,7 +93,7 @@ def test_keeps_up_with_the_paper_on_its_law_when_the_noise_is_kept(
 
 
 def plain_fine(cube, target):
-    """`fine` under the global background, as docs/detectors.md defines it, with a solver for the constraints."""
+    """`fine` under the global background, as its module defines it, with a solver for the constraints."""
     pixels = cube.reshape(-1, cube.shape[2])
     mean, covariance, count = moments(pixels)
     variances, axes = (part[..., ::-1] for part in np.linalg.eigh(covariance))
