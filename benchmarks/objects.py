@@ -1,9 +1,9 @@
-"""How far the list of objects can be trusted, and what it costs. docs/benchmarks.md has the method.
+"""How far the list of objects can be trusted. docs/benchmarks.md has the method.
 
-Name `lists` or `cost` to make only that table.
+Name `implants`, `whole_library`, `real_objects` or `ruled_out` to make only that table.
 """
 
-import sys
+import re
 import warnings
 from collections.abc import Callable, Sequence
 
@@ -13,11 +13,23 @@ import xarray as xr
 from scipy import io, ndimage
 
 import ecflow
-from benchmarks.detection import SCENES
-from benchmarks.harness import best_times, publish, scratch, spectra, write_envi
-from benchmarks.real_data import DATA, ground_of, implant, ordway_swisher, potsdam, require_data, usgs
+from benchmarks.detection import SCENES, scene_file
+from benchmarks.draws import Draw, drawn, implanted, library_without, places, sought
+from benchmarks.harness import publish, run_parts
+from benchmarks.real_data import (
+    DATA,
+    ground_of,
+    implant,
+    ordway_swisher,
+    potsdam,
+    require_data,
+    salton_sea,
+    usgs_library,
+    usgs_names,
+)
 
 Lister = Callable[[xr.DataArray | np.ndarray, xr.DataArray | np.ndarray], pd.DataFrame]
+Grounds = Sequence[Callable[[], xr.DataArray]]
 
 # Each mineral, with the USGS sample that is sought and the other one that is implanted.
 MINERALS = {
@@ -26,14 +38,6 @@ MINERALS = {
     "Lepidolite": ("HS167.3B", "NMNH88526"), "Malachite": ("HS254.3B", "GDS801"), "Talc": ("GDS23", "WS659"),
     "Neodymium Oxide": ("GDS34 ", "ND64-1"), "Pyrophyllite": ("PYS1A >250", "SU1421"),
     "Rhodochrosite": ("HS67", "HS338.3B"), "Topaz": ("Cameron", "Wigwam Area A"), "Ulexite": ("GDS138", "HS441.3B"),
-}  # fmt: skip
-# These have broader and fewer features, and several are alike.
-HARDER_MINERALS = {
-    "Actinolite": ("HS116.3B", "HS22.2B"), "Almandine": ("HS114.3B", "WS475"), "Calcite": ("WS272", "CO2004"),
-    "Antigorite": ("NMNH17958", "NMNH96917.d"), "Chlorite": ("SMR-13.a", "HS179.3B"), "Goethite": ("WS222", "WS220"),
-    "Dolomite": ("COD2005", "HS102.3B"), "Gypsum": ("HS333.3B", "SU2202"), "Hematite": ("GDS27", "FE2602"),
-    "Kaolinite": ("CM9", "KGa-1"), "Montmorillonite": ("SAz-1", "CM20"), "Muscovite": ("GDS107", "GDS113 Ruby"),
-    "Nontronite": ("NG-1.a", "SWa-1.a"), "Olivine": ("GDS70.b", "GDS71.a"),
 }  # fmt: skip
 STRANGERS = (
     *(
@@ -45,9 +49,16 @@ STRANGERS = (
     ),
     *("Plastic HDPE GDS384", "Plastic PETE GDS380", "Plastic Tarp GDS339"),
 )
-FRACTIONS, STRANGER_FRACTION, SPACING = (0.05, 0.1, 0.2, 0.4), 0.3, 10
+CHOSEN = Draw(MINERALS, STRANGERS)
+USED, LEFT_OUT = (potsdam, ordway_swisher), (salton_sea,)
+# What town, forest, field and shore may hold, beside plants.
+LIKELY = re.compile(
+    "Albite|Basalt|Calcite|Chert|Dolomite|Goethite|Gypsum|Halite|Hematite|Illite|Kaol|Limestone|Limonite|Microcline"
+    "|Montmor|Muscovite|Orthoclase|Quartz|Sand|Seawater|Water|Aluminum|Asphalt|Brick|Burlap|BurnArea|Cardboard|Cedar"
+    "|Cinder|Coated|Concrete|Fiberglass|Galvanized|Nylon|Painted|Plastic|Plywood|Poly|Roofing|Rusted|Sheet|Tar|Terra|Wood"
+)
 # Seeds that took no part in choosing the model's constants.
-SEEDS = (201, 202, 203)
+SEEDS = tuple(range(201, 207))
 PANELS = ("bitumen", "red metal", "blue fabric", "red fabric", "green fabric")
 
 
@@ -55,35 +66,73 @@ def detect_and_find(scene: xr.DataArray | np.ndarray, targets: xr.DataArray | np
     return ecflow.find(ecflow.detect(scene, targets))
 
 
+def names_near(table: pd.DataFrame, place: np.ndarray) -> list[str]:
+    is_near = (np.abs(table[["row", "col"]].to_numpy() - np.rint(place)) <= 1).all(axis=1)
+    return [name for target in table["target"][is_near] for name in target.split(" or ")]
+
+
 def library_trial(
-    lister: Lister, minerals: dict[str, tuple[str, str]] = MINERALS, seeds: Sequence[int] = SEEDS
+    lister: Lister, grounds: Grounds = USED, draw: Draw | None = CHOSEN, seeds: Sequence[int] = SEEDS
 ) -> tuple[float, float, float]:
-    """The rows on an untouched scene, the share of implants that are found, and the share of rows that are right."""
+    """The rows on an untouched scene, the share of implants that are found, and the share of rows that are right.
+
+    Without `draw`, each seed draws its own minerals and strangers.
+    """
     absent, found, rows = [], [], 0
-    for scene in (potsdam(), ordway_swisher()):
-        nm, ground = scene["wavelength"].values, ground_of(scene.values)
-        sought = [usgs(f"{name} {sample}", nm) for name, (sample, _) in minerals.items()]
-        targets = xr.DataArray(
-            sought, {"target": list(minerals), "wavelength": ("band", nm)}, ("target", "band")
-        )
-        absent.append(len(lister(scene, targets)))
-        inner = ndimage.binary_erosion(np.isfinite(ground[..., 0]), np.ones((3, 3)))
-        sites = np.argwhere(inner[5::SPACING, 5::SPACING]) * SPACING + 5
-        for rng in map(np.random.default_rng, seeds):
-            mixed, places = scene.copy(), iter(rng.permutation(sites) + rng.uniform(-0.5, 0.5, sites.shape))
-            present = rng.choice(list(minerals), len(minerals) // 2, replace=False)
-            truth = [(name, fraction, next(places)) for name in present for fraction in FRACTIONS]
-            for name, fraction, place in truth:
-                sample = usgs(f"{name} {minerals[name][1]}", nm) * rng.uniform(0.7, 1.1)
-                implant(mixed.values, ground, place, sample, fraction)
-            for name in STRANGERS:
-                implant(mixed.values, ground, next(places), usgs(name, nm), STRANGER_FRACTION)
+    for scene in (ground() for ground in grounds):
+        for seed in seeds:
+            own = draw or drawn(seed)
+            targets = sought(own, scene["wavelength"].values)
+            if not draw or seed == seeds[0]:
+                absent.append(len(lister(scene, targets)))
+            mixed, truth = implanted(scene, own, seed)
             table = lister(mixed, targets)
             rows += len(table)
-            for name, _, place in truth:
-                own = table.loc[table["target"] == name, ["row", "col"]].to_numpy()
-                found.append((np.abs(own - np.rint(place)) <= 1).all(axis=1).any())
+            found += [name in names_near(table, place) for name, place in truth]
     return float(np.mean(absent)), float(np.mean(found)), sum(found) / max(rows, 1)
+
+
+def whole_library_trial(
+    grounds: Grounds = USED, draw: Draw | None = CHOSEN, seeds: Sequence[int] = SEEDS
+) -> tuple[float, float, float]:
+    """The unlikely rows on an untouched scene, and the shares of implants that are found and that are misnamed."""
+    names = usgs_names()
+    # The chapter of plants is the last.
+    plants = {name.split()[0] for name in names[[own.startswith("Aspen") for own in names].index(True) :]}
+    unlikely, outcomes = [], []
+    for scene in (ground() for ground in grounds):
+        rows = [target.split(" or ") for target in ecflow.search(scene, usgs_library())["target"]]
+        unlikely.append(
+            sum(not any(LIKELY.match(one) or one.split()[0] in plants for one in row) for row in rows)
+        )
+        for seed in seeds:
+            own = draw or drawn(seed)
+            mixed, truth = implanted(scene, own, seed)
+            table = ecflow.search(mixed, library_without(own))
+            for name, place in truth:
+                near = names_near(table, place)
+                is_found = any(one.startswith(name) for one in near)
+                outcomes.append((is_found, bool(near) and not is_found))
+    return float(np.mean(unlikely)), *np.mean(outcomes, axis=0).tolist()
+
+
+def ruled_out_trial(grounds: Grounds, seeds: Sequence[int] = SEEDS) -> tuple[float, float, float]:
+    """The share of minerals with a stated fraction, its median, and the share of implants at it that are listed."""
+    fractions, found = [], []
+    for scene in (ground() for ground in grounds):
+        nm, clean = scene["wavelength"].values, ground_of(scene.values)
+        for seed in seeds:
+            targets = sought(drawn(seed), nm)
+            stated = ecflow.search(scene, targets).attrs["smallest_fractions"]
+            fractions += stated.values()
+            mixed, free = scene.copy(), iter(places(scene, np.random.default_rng(seed)))
+            truth = [(name, next(free)) for name, fraction in stated.items() if fraction]
+            for name, place in truth:
+                implant(mixed.values, clean, place, targets.sel(target=name).values, stated[name])
+            table = ecflow.search(mixed, targets)
+            found += [name in names_near(table, place) for name, place in truth]
+    known = [fraction for fraction in fractions if fraction]
+    return len(known) / len(fractions), float(np.median(known)), float(np.mean(found))
 
 
 def panel_trial(lister: Lister) -> tuple[int, float]:
@@ -94,17 +143,18 @@ def panel_trial(lister: Lister) -> tuple[int, float]:
     )
     targets = ecflow.open_targets(DATA / "hysu" / "DLR_HySU_SVC_ASCII.txt")[: len(PANELS)] / 10_000
     table = lister(scene, targets.assign_coords(target=list(PANELS)))
-    at, material = (table["row"], table["col"]), table["target"].map(PANELS.index)
+    at = table["row"], table["col"]
+    material = table["target"].str.split(" or ").str[0].map(PANELS.index)
     size = masks["targetsROI"][at] * (masks["materials"][(*at, material)] > 0)
     found = len(set(zip(material[size > 0], size[size > 0], strict=True)))
     return found, found / len(table)
 
 
-def labelled_trial(lister: Lister) -> tuple[float, float]:
+def labelled_trial(lister: Lister, scenes: Sequence[str] = SCENES) -> tuple[float, float]:
     """Sought with the largest object's mean: the share of the others found, and of rows that touch an object."""
     found, right = [], []
-    for name in SCENES:
-        stored = io.loadmat(DATA / "scenes" / f"{name}.mat")
+    for name in scenes:
+        stored = io.loadmat(scene_file(DATA / "scenes", name))
         cube, (objects, count) = (
             stored["data"].astype(float),
             ndimage.label(stored["map"] > 0, np.ones((3, 3))),
@@ -117,51 +167,46 @@ def labelled_trial(lister: Lister) -> tuple[float, float]:
     return float(np.mean(found)), float(np.mean(right))
 
 
-def lists() -> None:
-    require_data()
-    columns = []
-    for lister in (detect_and_find, ecflow.search):
-        first, harder = library_trial(lister), library_trial(lister, HARDER_MINERALS)
-        columns.append(
-            [
-                *("{:.1f}".format(*first), "{1:.2f}; {2:.2f}".format(*first)),
-                *("{:.1f}".format(*harder), "{1:.2f}; {2:.2f}".format(*harder)),
-                "{}; {:.2f}".format(*panel_trial(lister)),
-                "{:.2f}; {:.2f}".format(*labelled_trial(lister)),
-            ]
-        )
-    trials = (
-        *("Rows on a scene without the minerals", "Implants found; rows that are right"),
-        *("Harder minerals: rows on a scene without them", "Harder minerals: found; right"),
-        *("HySU's panels found, of 25; rows that are right", "Labelled objects found; rows that are right"),
-    )
-    publish(
-        "objects-lists",
-        ["Trial", "`detect`, then `find`", "`search`"],
-        list(zip(trials, *columns, strict=True)),
-    )
+CASES = {
+    "The minerals and the ground that chose the constants": (USED, CHOSEN),
+    "Those minerals, on the ground left out": (LEFT_OUT, CHOSEN),
+    "Random minerals, on the ground that chose the constants": (USED, None),
+    "Random minerals, on the ground left out": (LEFT_OUT, None),
+}
+THREE = "{:.1f}; {:.2f}; {:.2f}"
 
 
-def cost() -> None:
-    rows = []
-    with scratch() as folder:
-        scene = ecflow.open_scene(write_envi(folder / "scene", (600, 600, 224)))
-        for count in (1, 14, 100):
-            targets = spectra(count, 224, seed=1) + 0.05 * np.cos(
-                np.outer(np.arange(count) + 20, np.linspace(0, 1, 224))
-            )
-            store, result = folder / "scores.zarr", ecflow.detect(scene, targets, detectors=["ace", "mf"])
-            seconds = best_times(
-                lambda result=result, store=store: ecflow.write(result, store, overwrite=True),
-                lambda store=store: ecflow.identify(ecflow.open_scores(store)),
-                lambda targets=targets: ecflow.search(scene, targets),
-            )
-            rows.append([count, *(f"{one:.2f} s" for one in seconds)])
-    publish("objects-cost", ["Targets", "`detect`, written", "`identify`", "`search`"], rows)
+def implants() -> None:
+    listers = ecflow.search, detect_and_find
+    rows = [
+        [name, *(THREE.format(*library_trial(one, *case)) for one in listers)] for name, case in CASES.items()
+    ]
+    publish("objects-implants", ["Absent; found; right", "`search`", "`detect`, then `find`"], rows)
+
+
+def whole_library() -> None:
+    rows = [[name, THREE.format(*whole_library_trial(*case))] for name, case in CASES.items()]
+    publish("objects-whole-library", ["Unlikely; found; misnamed", "`search`"], rows)
+
+
+def real_objects() -> None:
+    listers = ecflow.search, detect_and_find
+    rows = [
+        ["HySU's 25 panels", *("{}; {:.2f}".format(*panel_trial(one)) for one in listers)],
+        ["The labelled scenes' objects", *("{:.2f}; {:.2f}".format(*labelled_trial(one)) for one in listers)],
+    ]
+    publish("objects-real", ["Found; rows that are right", "`search`", "`detect`, then `find`"], rows)
+
+
+def ruled_out() -> None:
+    rows = [
+        [name, *"{:.2f} {:.0%} {:.2f}".format(*ruled_out_trial(grounds)).split()]
+        for name, grounds in (("That chose the constants", USED), ("Left out", LEFT_OUT))
+    ]
+    publish("objects-ruled-out", ["Ground", "Minerals with a fraction", "Its median", "Listed at it"], rows)
 
 
 if __name__ == "__main__":
+    require_data()
     warnings.simplefilter("ignore", ecflow.EcflowWarning)
-    tables = {"lists": lists, "cost": cost}
-    for table in [name for name in sys.argv[1:] if name != "--record"] or tables:
-        tables[table]()
+    run_parts(implants, whole_library, real_objects, ruled_out)

@@ -9,11 +9,12 @@ import numpy as np
 import xarray as xr
 
 import ecflow
+from benchmarks import real_data
 from benchmarks.harness import best_times, publish, run_parts, scratch
 from benchmarks.objects import library_trial
-from benchmarks.real_data import DATA, potsdam, require_data, usgs
+from benchmarks.real_data import potsdam, require_data, usgs
 
-FIELD = DATA.parent / "field" / "radiance"
+FIELD = real_data.FIELD / "radiance"
 UNITS = "uW/cm2/nm/sr"
 
 

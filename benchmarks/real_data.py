@@ -6,11 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from scipy import io
 
 import ecflow
 from benchmarks.harness import ROOT
 
 DATA = Path(os.environ.get("ECFLOW_TEST_DATA", ROOT.parent / "shared" / "data"))
+FIELD = DATA.parent / "field"
+USGS = DATA / "spectra" / "usgs_s07_av95.sli"
 WATER_VAPOUR = ((0, 420), (1330, 1460), (1780, 1980), (2430, np.inf))
 # The NEON tiles state no wavelengths. These are the sensor's nominal ones, less the bands that the tiles leave out.
 NEON_WAVELENGTHS = np.delete(np.linspace(382.67, 2511.71, 426), np.r_[192:210, 283:315, 419:426])
@@ -40,12 +43,29 @@ def ordway_swisher() -> xr.DataArray:
     )
 
 
+def salton_sea() -> xr.DataArray:
+    """AVIRIS over fields, mud and water. No constant was chosen on it."""
+    stored = io.loadmat(DATA / "backgrounds" / "salton_sea.mat")
+    is_good = stored["bbl"][0] > 0
+    return _reflectance(stored["I"][..., is_good], 1000 * stored["wl"][0, is_good])
+
+
 def usgs(name: str, wavelengths: np.ndarray) -> np.ndarray:
     """The first spectrum of the USGS library whose name begins so."""
-    library = _usgs_library()
-    first = [str(own).replace("_", " ").startswith(name) for own in library["target"].values].index(True)
+    library = usgs_library()
+    first = [own.startswith(name) for own in usgs_names()].index(True)
     spectrum = library[first].dropna("band").sortby("wavelength")
     return np.interp(wavelengths, spectrum["wavelength"], spectrum)
+
+
+@cache
+def usgs_library() -> xr.DataArray:
+    return ecflow.open_targets(USGS)
+
+
+@cache
+def usgs_names() -> list[str]:
+    return [str(own).replace("_", " ") for own in usgs_library()["target"].values]
 
 
 def ground_of(cube: np.ndarray) -> np.ndarray:
@@ -65,9 +85,8 @@ def implant(
     cube[near] += fraction * np.exp((distances.min() - distances) / (2 * BLUR**2)) * (spectrum - ground[near])
 
 
-@cache
-def _usgs_library() -> xr.DataArray:
-    return ecflow.open_targets(DATA / "spectra" / "usgs_s07_av95.sli")
+def labelled(cube: np.ndarray, wavelengths: np.ndarray) -> xr.DataArray:
+    return xr.DataArray(cube, {"wavelength": ("band", wavelengths)}, ("y", "x", "band"))
 
 
 def _reflectance(cube: np.ndarray, wavelengths: np.ndarray) -> xr.DataArray:
@@ -75,4 +94,4 @@ def _reflectance(cube: np.ndarray, wavelengths: np.ndarray) -> xr.DataArray:
     for low, high in WATER_VAPOUR:
         kept &= (wavelengths <= low) | (wavelengths >= high)
     cube = cube[..., kept] / (10_000.0 if np.nanmean(cube) > 10 else 1.0)
-    return xr.DataArray(cube, {"wavelength": ("band", wavelengths[kept])}, ("y", "x", "band"))
+    return labelled(cube, wavelengths[kept])

@@ -242,17 +242,13 @@ def map_materials(
     ) & options.keys() - _FOR_MAPS:
         raise EcflowError(f"map_materials has no option {name!r}, as it uses no detector and lists nothing.")
     decoded = _decoder("map_materials", targets, storage_options, options)
-    may_be_radiance = True
 
     def maps_of(date: object, own: Mapping[str, Any]) -> xr.Dataset:
-        nonlocal may_be_radiance
         opened, settings = decoded(date, own)
         if settings.targets.kind is not Solids or not isinstance(settings.listing, IdentifyOptions):
             raise EcflowError("map_materials is for solid materials. For a gas or for anomalies, use search.")
-        plan = settings.plan(opened, may_be_radiance)
-        # It takes some pixels to tell, so a stack's first date speaks for the rest.
-        may_be_radiance = plan.pixels.scene.measured is not None
-        return material_maps(plan, settings.listing)
+        # Only pixels can show that a scene which states nothing is radiance, and none are read yet.
+        return material_maps(settings.plan(opened, opened.bands.quantity == "radiance"), settings.listing)
 
     stack = Stack.of(scene)
     return stack.mapped(maps_of, options) if stack else maps_of(scene, options)

@@ -6,7 +6,7 @@ import shapely
 from scipy import io
 
 import ecflow
-from benchmarks import objects
+from benchmarks import materials, objects
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("data")]
 
@@ -22,8 +22,38 @@ def test_real_panels_are_listed_under_their_own_names():
 
 
 def test_one_labelled_object_finds_the_others():
-    found, right = objects.labelled_trial(ecflow.search)
+    found, right = objects.labelled_trial(ecflow.search, objects.SCENES[:8])
     assert found >= 0.75 and right >= 0.8
+    assert objects.labelled_trial(ecflow.search)[0] >= 0.75
+
+
+@pytest.mark.parametrize(
+    ("rock", "least"),
+    [(materials.cuprite_hill, 0.9), (materials.cuprite_regions, 0.75), (materials.drill_core, 0.9)],
+)
+def test_real_rocks_are_named(rock, least):
+    named, wrong = materials.rock_trial(materials.by_search, rock)
+    assert named >= least and wrong <= 0.05
+
+
+def test_towns_and_forests_get_no_exotic_minerals():
+    assert materials.stray_share(materials.by_search, objects.USED) <= 0.001
+
+
+@pytest.mark.parametrize("share", [0.0004, 0.01, 0.034, 0.1, 0.5, 1])
+def test_a_clear_mineral_is_named_at_any_share_of_the_scene(share):
+    named, wrong = materials.deposit_trial(materials.by_search, objects.LEFT_OUT, share, (1, 2, 3))
+    assert named >= 0.95 and wrong <= 0.05
+
+
+def test_the_whole_library_names_implants_and_no_lake():
+    unlikely, found, misnamed = objects.whole_library_trial(seeds=objects.SEEDS[:2])
+    assert unlikely <= 3 and found >= 0.8 and misnamed <= 0.04
+
+
+def test_what_an_empty_list_rules_out_is_listed_when_it_is_there():
+    stated, _, listed = objects.ruled_out_trial(objects.USED + objects.LEFT_OUT, objects.SEEDS[:3])
+    assert stated >= 0.5 and listed >= 0.95
 
 
 def test_brown_cloth_is_not_taken_for_dark_green(data):

@@ -145,14 +145,16 @@ class RegionFit:
             at, count = choice.pixel, choice.members.shape[1]
             # Choosing the members of a mixture again may leave less.
             left = choice.left * (1 if count == 1 else recipe.ALIKE)
-            is_ground = self.is_rival[choice.members].all(axis=1)
-            return ~is_ground & (self._over_else(whole[at], noise[at], left, count) >= 0)
+            rivals = self.is_rival[choice.members].sum(axis=1)
+            return (rivals < count) & (self._over_else(whole[at], noise[at], left, count + rivals) >= 0)
 
         bars = contest.gain(np.array([1 / MOST_MATERIALS / 2, 1 - recipe.LEFT_BY_NEXT]))
         choices = contest.choose(pixels, floor, *bars)
         fits = contest.fit(pixels, floor, (choice.where(is_likely(choice)) for choice in choices))
         at = fits["pixel"]
-        over_else = self._over_else(whole[at], noise[at], fits["left"], np.bincount(at)[at])
+        # Plants vary more than their few spectra do, so a mixture with them counts as one of more materials.
+        count = np.bincount(at, 1 + self.is_rival[contest.places(fits["spectrum"])])
+        over_else = self._over_else(whole[at], noise[at], fits["left"], count[at])
         noise = np.minimum(noise[at], fits["left"])
         signal = np.maximum(whole[at] - noise, 1e-9)
         # Among few bands, chance alone fits well.
@@ -186,11 +188,13 @@ class RegionFit:
         return self.contest.freedom / 2 * np.log((bar + floor) / (left + floor))
 
     def _promising(self, pixels: np.ndarray, noise: np.ndarray, least: np.ndarray) -> np.ndarray:
-        """The pixels in which a spectrum may explain much of what plants leave."""
+        """The pixels in which a spectrum may explain much of what plants leave, or a third if that is plenty."""
         whole = squared_norms(pixels)
         left = whole - squared_norms(pixels @ self.plants.T)
         needed = np.maximum(recipe.LEAST_SHARE * (whole - noise), least / 2)
-        needed = np.maximum(needed, recipe.PROMISING_FIT * np.maximum(left - noise, left / 4))
+        own = np.maximum(left - noise, left / 4)
+        of_mixture = own / MOST_MATERIALS + self.contest.freedom
+        needed = np.maximum(needed, np.minimum(recipe.PROMISING_FIT * own, of_mixture))
         chosen = np.flatnonzero(left > needed)
         return chosen[self.beside_plants.farthest_along(pixels[chosen]) ** 2 > needed[chosen]]
 
@@ -210,6 +214,7 @@ class Absorptions:
         spectra = np.maximum(library.spectra, 0)
         darks = recipe.DARK * spectra.mean(axis=1, keepdims=True) + 1e-30
         self.absorbance = -np.log(spectra + darks).astype(np.float32)
+        self.absorbance[~spectra.any(axis=1)] = 0
         tried = (Filter.of(region, wavelengths, library.errors, relative) for region in recipe.REGIONS)
         filters = [one for one in tried if one]
         covers = np.array([library.covering(one.bands) for one in filters], bool).reshape(
@@ -287,9 +292,9 @@ def _settled_with_rivals(
     is_like = (by_kind > recipe.ALIKE) & library.is_sought[:, None]
     is_few = is_like.sum().between(1, MOST_MATERIALS)
     is_ground = is_like.any(axis=1) & ~is_like.loc[:, is_few].any(axis=1)
-    return library.without(np.isin(library.material, is_few.index[is_few])), is_ground.to_numpy()[
-        library.material
-    ]
+    gives_way = is_few & (by_kind[library.is_sought].max() > recipe.TAKES_RIVALS_PLACE)
+    is_replaced = np.isin(library.material, gives_way.index[gives_way])
+    return library.without(is_replaced), is_ground.to_numpy()[library.material]
 
 
 def _sought_in(

@@ -84,22 +84,26 @@ class Contest:
 
     def choose(
         self, pixels: np.ndarray, floor: np.ndarray, least_first: float, least_next: float
-    ) -> Iterator[Choice]:
+    ) -> list[Choice]:
         """The pixels with one member, with two and with three. `floor` is added to what is left of each pixel.
 
-        The two bars are on the gain.
+        The two bars are on the gain. Of three equal members the second gains little, so the third may make up for it.
         """
         whole = squared_norms(pixels)
-        nothing = Choice(np.arange(len(pixels)), np.empty((len(pixels), 0), int), whole)
-        last = self._with_next(pixels, floor, nothing, least_first)
-        for _ in range(MOST_MATERIALS - 1):
+        last = Choice(np.arange(len(pixels)), np.empty((len(pixels), 0), int), whole)
+        choices = [last := self._with_next(pixels, floor, last, least_first)]
+        for least in (least_next / 2, least_next):
             is_hopeful = last.left > recipe.LEAST_SHARE * (whole[last.pixel] - last.left)
-            more = self._with_next(pixels, floor, last.where(is_hopeful), least_next)
+            more = self._with_next(pixels, floor, last.where(is_hopeful), least)
             explained = last.left[np.searchsorted(last.pixel, more.pixel)] - more.left
-            more = more.where(explained > recipe.LEAST_SHARE * (whole[more.pixel] - more.left))
-            yield last.where(~np.isin(last.pixel, more.pixel))
-            last = more
-        yield last
+            choices.append(
+                last := more.where(explained > recipe.LEAST_SHARE * (whole[more.pixel] - more.left))
+            )
+        worth = np.full((MOST_MATERIALS, len(pixels)), -np.inf)
+        for count, (at, _, left) in enumerate(choices):
+            worth[count, at] = -self.freedom / 2 * np.log(left + floor[at] + TINY) - count * least_next
+        best = worth.argmax(axis=0)
+        return [choice.where(best[choice.pixel] == count) for count, choice in enumerate(choices)]
 
     def fit(self, pixels: np.ndarray, floor: np.ndarray, choices: Iterable[Choice]) -> Fits:
         """A row for each member that was chosen. Each is chosen again beside the others, the first one first."""

@@ -70,6 +70,7 @@ def owners(
     fits: Fits,
     pieces: Pieces,
     is_listed: np.ndarray,
+    is_confuser: np.ndarray,
     cosines: Callable[[np.ndarray, np.ndarray], np.ndarray],
     width: int,
 ) -> np.ndarray:
@@ -89,7 +90,7 @@ def owners(
     def outranks(found: np.ndarray, deposit: np.ndarray) -> np.ndarray:
         """Whether an object's name counts for more than a deposit's."""
         covers = may_be(deposit, found) & (2 * pixels[found] >= pixels[deposit])
-        return is_listed[found] & ((pixels[deposit] < recipe.SMALL_DEPOSIT) | covers)
+        return (is_listed | is_confuser)[found] & ((pixels[deposit] < recipe.SMALL_DEPOSIT) | covers)
 
     ties, is_alike = may_be(own, other), np.zeros(len(own), bool)
     at = np.flatnonzero(is_object[own])

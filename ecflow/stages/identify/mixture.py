@@ -22,8 +22,8 @@ from ecflow.stages.identify.rivals import damage
 
 def evidence(gain: np.ndarray, fraction: np.ndarray, trials: float) -> np.ndarray:
     """The log odds that the material is there. Ground holds faint likenesses of anything, but few strong ones."""
-    prior = recipe.PRIOR_OBJECTS * np.clip(fraction, 1e-9, 1) / max(trials, recipe.FEWEST_TRIALS)
-    return gain / recipe.OVERCOUNT + np.log(prior)
+    prior = recipe.PRIOR_OBJECTS / max(trials, recipe.FEWEST_TRIALS)
+    return gain / recipe.OVERCOUNT + np.log(prior) + recipe.PRIOR_POWER * np.log(np.clip(fraction, 1e-9, 1))
 
 
 def least_gain(least_evidence: float, trials: float) -> float:

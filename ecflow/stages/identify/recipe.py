@@ -19,9 +19,11 @@ COMMON = 8
 #: Each kind of ordinary ground is as likely as one material, and at least as this share of the whole library.
 RIVAL_SHARE = 0.1
 #: A further material in a pixel explains at least this share of what all of them do.
-LEAST_SHARE = 0.06
+LEAST_SHARE = 0.1
 #: Two spectra look alike above the first cosine, and one may stand for the other above the second.
 ALIKE, NEAR_COPY = 0.7, 0.9
+#: A target takes the place of a kind of ordinary ground that explains this share of its absorptions.
+TAKES_RIVALS_PLACE = 0.8
 #: A material with less than this share of another's fraction is that one's fringe, or a minor part of its deposit.
 MINOR = 0.5
 #: It is no fringe if the other's name has less than this share of the probability of its own.
@@ -54,9 +56,11 @@ CALIBRATION_ERROR = 0.05
 USUAL_DEPARTURE = 0.045
 #: So many sizes of the departure are tried for each pixel.
 DEPARTURE_SIZES = 8
-#: The prior odds of a material in a pixel are this many objects over all pixels and materials, times the fraction.
-#: A search of fewer pixels times materials than the second number does not lower the bar any further.
-PRIOR_OBJECTS, FEWEST_TRIALS = 300.0, 10_000
+#: The prior odds of a material in a pixel are this many objects over all pixels and materials, times the fraction to
+#: this power.
+PRIOR_OBJECTS, PRIOR_POWER = 400.0, 1.25
+#: A search of fewer pixels times materials does not lower the bar any further.
+FEWEST_TRIALS = 10_000
 #: A pixel may be no ground if its squared distance is this many times the usual one.
 OUTLYING = 2.0
 #: Or if it lies so many robust deviations towards a spectrum, at this cosine, and then has this fit.
@@ -104,7 +108,7 @@ LEAST_DEPTH, LEAST_SIGMAS = 0.02, 6.0
 #: A pixel holds at most so many times a sample's absorption, or its contrast.
 DEEPEST = 1.5
 #: Each further material leaves at most this share of what was left before.
-LEFT_BY_NEXT = 0.4
+LEFT_BY_NEXT = 0.6
 #: A spectrum is taken for an impure sample, and loses this much in log odds, if common materials explain this share.
 IMPURE_ODDS, IMPURE_FIT = 5.0, 0.88
 #: A material with less than this share of the library's prior needs a better fit, and so does a deposit in a scene of

@@ -47,7 +47,8 @@ def listing_of(finds: Finds, finder: Finder, options: IdentifyOptions, shape: tu
     is_named = stated(pieces.summary["materials"], pieces.summary["odds"], library.role)
     failures = _failures(pieces.summary, is_named, library, options)
     is_listed = failures == ""
-    owner = owners(fits, pieces, is_listed, _cosines(finder), shape[1])
+    is_confuser = (failures == "beaten") & (library.role[pieces.summary["materials"][:, 0]] == Role.CONFUSER)
+    owner = owners(fits, pieces, is_listed, is_confuser, _cosines(finder), shape[1])
     is_deposit = pieces.summary["region"] != STANDS_OUT
     is_deposit[owner[is_deposit & (pieces.pixels >= recipe.SMALL_DEPOSIT)]] = True
 
