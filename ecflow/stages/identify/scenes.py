@@ -15,7 +15,7 @@ from ecflow.graph.tasks import Graph
 from ecflow.model.groups import materials_of
 from ecflow.model.mismatch import mismatch_of
 from ecflow.model.objects import Backdrop, Facts, Objects
-from ecflow.model.result import Result
+from ecflow.model.result import SAMPLED, Result
 from ecflow.model.scene import Scene
 from ecflow.stages.calibration import COORDINATES, as_scored, band_errors
 from ecflow.stages.computed import with_computed
@@ -63,7 +63,8 @@ class Identification:
                 # Whatever has no score is left out, be it by the run's mask or by the user's own.
                 unscored = result.layers["score"][0].isnull().all("target").data
                 mask = scene.layer(unscored, "mask").persist(scheduler=current_scheduler().get)
-            pixels = Inputs(scene, used, mask, bands_chosen=True)  # type: ignore[arg-type]
+            rows = stored[SAMPLED].values.astype(bool) if SAMPLED in stored else None
+            pixels = Inputs(scene, used, mask, bands_chosen=True, sampled=rows)  # type: ignore[arg-type]
             blocks, sample, own = _sampled(graph, Blocks(graph, pixels))
         # A transform may bend mixtures and hide features, so the spectra are fitted as they were measured.
         moments, is_own = own, len(sample) > 1
@@ -71,7 +72,7 @@ class Identification:
             covariance = loaded(stored["covariance"].values[np.ix_(used, used)], loading)
             moments = Moments(count, stored["mean"].values[used], covariance * count)
             # A crop of a result is judged as the whole is, and what was left out of the statistics stays so.
-            is_crop = own is not None and own.count < count and not settings.get("sample")
+            is_crop = own is not None and own.count < count
             is_own &= not (is_crop or settings.get("statistics") or settings.get("exclude"))
         searched = math.prod(result.shape) if settings.get("statistics") or settings.get("sample") else count
         scene = blocks.pixels.scene
