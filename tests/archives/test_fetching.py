@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import dask
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 
 import ecflow
@@ -27,6 +28,8 @@ from workflows.make_archive import absorption, write_spectrum
 pytestmark = pytest.mark.slow
 
 SHAPE, NM = (160, 100), np.linspace(500, 2450, 48)
+# As in a real scene, a window is a small part of this one.
+LONG_SHAPE = (1600, 100)
 
 
 @pytest.fixture(autouse=True)
@@ -39,6 +42,11 @@ def in_many_pieces(monkeypatch):
 
 def size_of(folder):
     return sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
+
+
+def one_pass(gateway, count):
+    """Scenes of one time, so that no site is measured afterwards."""
+    return [publish(gateway, number, shape=SHAPE, nm=NM, day="2022-08-01") for number in range(count)]
 
 
 def open_rooms():
@@ -97,7 +105,8 @@ def test_other_layouts_give_the_scores_of_the_local_file(project, gateway, kind)
 
 
 def test_only_the_bands_needed_are_fetched_where_they_lie_apart(project, gateway):
-    path = write_product("bsq", gateway.files.folder, reflectance(0, SHAPE, NM))
+    """One window is read in all bands, to tell whether the scene is radiance."""
+    path = write_product("bsq", gateway.files.folder, reflectance(0, LONG_SHAPE, NM))
     project.change(
         scenes=f"{gateway.url}/{path.name}", detect={"detectors": ["ace"], "bands": [[2000, 2450]]}
     )
@@ -106,7 +115,7 @@ def test_only_the_bands_needed_are_fetched_where_they_lie_apart(project, gateway
 
 
 def test_the_next_scene_comes_while_this_one_is_scored(project, gateway, cmr, monkeypatch):
-    cmr.items = [publish(gateway, number, shape=SHAPE, nm=NM) for number in range(3)]
+    cmr.items = one_pass(gateway, 3)
     fetched, find = [], scene_run.find
     each = size_of(gateway.files.folder) / 3
 
@@ -119,6 +128,13 @@ def test_the_next_scene_comes_while_this_one_is_scored(project, gateway, cmr, mo
     assert project.change(scenes=cmr.address).run().done == 3
     assert (fetched, objects_of(project)) == ([2, 3, 3], {number: planted(number) for number in range(3)})
     assert gateway.files.bytes_sent <= 3 * each
+
+
+def test_scenes_of_several_dates_are_read_again_only_around_their_sites(project, gateway, cmr):
+    cmr.items = [publish(gateway, number, shape=LONG_SHAPE, nm=NM) for number in range(2)]
+    assert project.change(scenes=cmr.address).run().done == 2
+    assert {"present", "absent"} <= set(pd.read_parquet(project.output / "history.parquet")["state"])
+    assert gateway.files.bytes_sent < 1.25 * size_of(gateway.files.folder)
 
 
 @pytest.mark.parametrize("why", ["too large", "disk fills"])
@@ -208,10 +224,8 @@ def test_a_compressed_scene_is_decoded_once(project, monkeypatch):
 def test_a_kill_leaves_nothing_in_scratch_and_processes_fetch_each_scene_once(
     project, gateway, cmr, tmp_path
 ):
-    cmr.items, folder = (
-        [publish(gateway, number, shape=SHAPE, nm=NM) for number in range(2)],
-        tmp_path / "scratch",
-    )
+    cmr.items = one_pass(gateway, 2)
+    folder = tmp_path / "scratch"
     project.change(
         scenes=cmr.address, scratch={"folder": str(folder)}, cluster={"kind": "local", "workers": 2}
     )
