@@ -1,23 +1,23 @@
-"""One target and whole libraries, beside ACE written by hand in float32 NumPy."""
+"""Whole libraries, beside ACE written by hand in float32 NumPy. docs/benchmarks.md has the method.
 
-from collections.abc import Iterator
+Name `speed`, `growth` or `shortcuts` to make only that table.
+"""
+
+import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
-import pandas as pd
 
 import ecflow
-from benchmarks.harness import (
-    ECFLOW,
-    best_times,
-    publish,
-    run_measured,
-    run_parts,
-    scratch,
-    write_envi,
-)
+from benchmarks.draws import drawn, implanted, library_without
+from benchmarks.ground import wavelengths, write_ground
+from benchmarks.harness import ECFLOW, best_times, publish, run_measured, run_parts, scratch, write_envi
+from benchmarks.objects import LEFT_OUT, SEEDS, USED
+from benchmarks.real_data import USGS, require_data, usgs, usgs_names
+from ecflow.stages.identify import absorptions, standing_out
 
-SHAPE, SMALL_SHAPE = (600, 600, 224), (300, 300, 200)
+SHAPE, GRANULE = (600, 600, 224), (1280, 1248, 209)
 IMPLANTS = 10
 
 
@@ -48,54 +48,96 @@ def minerals(count: int, bands: int) -> np.ndarray:
     return continuum * (1 - 0.3 * np.exp(-(((grid - centres) / widths) ** 2))).prod(axis=1)
 
 
-def scene_with(folder: Path, shape: tuple[int, int, int], library: np.ndarray) -> Path:
-    """Ten of the library's spectra each fill a fifth of a pixel."""
-    header = write_envi(folder / "scene", shape)
+def implant_into(header: Path, shape: tuple[int, int, int], spectra: np.ndarray) -> Path:
+    """Each spectrum fills a fifth of a pixel."""
     cube = np.memmap(header.with_suffix(".img"), "<f4", "r+", shape=(shape[0], shape[2], shape[1]))
-    for number in range(IMPLANTS):
+    for number, spectrum in enumerate(spectra):
         at = 20 + 25 * number
-        cube[at, :, at] = 0.8 * cube[at, :, at] + 0.2 * library[number]
+        cube[at, :, at] = 0.8 * cube[at, :, at] + 0.2 * spectrum
     cube.flush()
     return header
 
 
-def whole_library() -> None:
-    rows = []
-    for count in (100, 500, 2000):
-        library = minerals(count, SHAPE[2])
-        with scratch() as folder:
-            header = scene_with(folder, SHAPE, library)
-            peer, ours = best_times(
-                lambda header=header, library=library: by_hand(header.with_suffix(".img"), SHAPE, library),
-                lambda header=header, library=library: ecflow.search(header, library),
-            )
-            listed = len(ecflow.search(header, library))
-        rows.append([f"{count:,}", f"{peer:.2f}", f"{ours:.2f}", f"{ours / peer:.1f}×", listed])
-    publish("library-search", ["Targets", "By hand, s", "`search`, s", "Of the script's time", "Rows"], rows)
+def speed() -> None:
+    def row(
+        name: str, header: Path, shape: tuple[int, int, int], spectra: np.ndarray, targets: object
+    ) -> list[str]:
+        implant_into(header, shape, spectra[:: len(spectra) // IMPLANTS][:IMPLANTS])
+        peer, ours = best_times(
+            lambda: by_hand(header.with_suffix(".img"), shape, spectra),
+            lambda: ecflow.search(header, targets),
+            repeats=2,
+        )
+        return [name, f"{peer:.1f}", f"{ours:.1f}", f"{ours / peer:.1f}×"]
+
+    real = np.array([usgs(name, wavelengths(GRANULE[2])) for name in usgs_names()])
+    smooth = minerals(500, SHAPE[2])
+    with scratch() as folder:
+        rows = [
+            row(
+                "The USGS library on a granule",
+                write_ground(folder / "granule", GRANULE),
+                GRANULE,
+                real,
+                USGS,
+            ),
+            row(
+                "500 synthetic spectra on 600 × 600 × 224",
+                write_envi(folder / "scene", SHAPE),
+                SHAPE,
+                smooth,
+                smooth,
+            ),
+        ]
+    publish("library-search", ["Work", "By hand, s", "`search`, s", "Of the script's time"], rows)
 
 
 def growth() -> None:
-    cells: dict[str, list[str]] = {}
-    for count in (500, 2000):
+    rows = []
+    for height in (128, 1280):
         with scratch() as folder:
-            for name, arguments, output in commands_on_library(folder, count):
-                seconds, peak = run_measured([*ECFLOW, *arguments, "-o", output])
-                size = sum(file.stat().st_size for file in [output, *output.rglob("*")]) / 1e6
-                cells.setdefault(name, []).append(f"{seconds:.0f} s, {peak:.0f} MB, writes {size:,.1f} MB")
-    header = ["Command", "500 targets", "2,000 targets"]
-    publish("library-growth", header, [[f"`{name}`", *row] for name, row in cells.items()])
+            header = write_ground(folder / "scene", (height, *GRANULE[1:]))
+            seconds, peak = run_measured([*ECFLOW, "search", header, "-t", USGS, "-o", folder / "results"])
+        rows.append([f"{height:,}", f"{seconds:.0f}", f"{peak:.0f}"])
+    publish("library-growth", ["Rows of 1,248 pixels", "Seconds", "Peak MB"], rows)
 
 
-def commands_on_library(folder: Path, count: int) -> Iterator[tuple[str, list[object], Path]]:
-    library, table, store = minerals(count, SMALL_SHAPE[2]), folder / "library.csv", folder / "scores.zarr"
-    header, names = scene_with(folder, SMALL_SHAPE, library), [f"mineral {n}" for n in range(count)]
-    pd.DataFrame(library.T, np.linspace(400, 2500, SMALL_SHAPE[2]), names).to_csv(table, index_label="nm")
-    yield "detect", ["detect", header, table], store
-    yield "find", ["find", store], folder / "found.csv"
-    yield "report", ["report", store], folder / "page.html"
-    for keep in ("all", "best", "objects"):
-        yield f"search --keep {keep}", ["search", header, "-t", table, "--keep", keep], folder / keep
+def shortcut_trial(seeds: tuple[int, ...] = SEEDS) -> tuple[int, int, int]:
+    """The rows when every pixel is fitted, how many of those the shipped search lacks, and how many it adds."""
+    screen = standing_out.Screen.__call__
+
+    def all_promise(self: standing_out.Screen, pixels: np.ndarray, with_strong: bool = True) -> np.ndarray:
+        # The choice of the ground asks without strong objects, and stays as it is.
+        return screen(self, pixels, with_strong) + 1e3 * with_strong
+
+    counts, grounds = [], USED + LEFT_OUT
+    for seed in seeds:
+        draw = drawn(seed)
+        scene, library = implanted(grounds[seed % len(grounds)](), draw, seed)[0], library_without(draw)
+        shipped = ecflow.search(scene, library)
+        with (
+            mock.patch.object(standing_out.Screen, "__call__", all_promise),
+            mock.patch.object(
+                absorptions.RegionFit, "_promising", lambda _, pixels, *__: np.arange(len(pixels))
+            ),
+        ):
+            thorough = ecflow.search(scene, library)
+        found, wanted = (
+            set(zip(own["target"], own["row"], own["col"], strict=True)) for own in (shipped, thorough)
+        )
+        counts.append((len(wanted), len(wanted - found), len(found - wanted)))
+    return tuple(np.sum(counts, axis=0).tolist())
+
+
+def shortcuts() -> None:
+    publish(
+        "library-shortcuts",
+        ["Rows when every pixel is fitted", "Lost by the shortcuts", "Added"],
+        [shortcut_trial()],
+    )
 
 
 if __name__ == "__main__":
-    run_parts(whole_library, growth)
+    require_data()
+    warnings.simplefilter("ignore", ecflow.EcflowWarning)
+    run_parts(speed, growth, shortcuts)

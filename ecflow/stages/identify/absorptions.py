@@ -122,6 +122,8 @@ class RegionFit:
         prior = library.prior[material] * _shares(white, material, is_rival)
         self.contest = Contest(members, white, material, prior, min(len(whiten.matrix), recipe.FEATURES))
         self.rarity = np.log(np.clip(np.bincount(material, prior) / recipe.RARE, 1e-30, 1))
+        # Even the commonest material needs this gain over something else.
+        self.least_gain = -recipe.OVERCOUNT * self.rarity[material[~is_rival]].max()
         # The rivals have two main shapes, which are those of green and dry plants.
         self.plants = np.linalg.svd(unit_rows(white[is_rival]), full_matrices=False)[2][:2]
         self.beside_plants = Directions(unit_rows(self._less_plants(white[~is_rival])))
@@ -146,7 +148,9 @@ class RegionFit:
             # Choosing the members of a mixture again may leave less.
             left = choice.left * (1 if count == 1 else recipe.ALIKE)
             rivals = self.is_rival[choice.members].sum(axis=1)
-            return (rivals < count) & (self._over_else(whole[at], noise[at], left, count + rivals) >= 0)
+            return (rivals < count) & (
+                self._over_else(whole[at], noise[at], left, count + rivals) >= self.least_gain
+            )
 
         bars = contest.gain(np.array([1 / MOST_MATERIALS / 2, 1 - recipe.LEFT_BY_NEXT]))
         choices = contest.choose(pixels, floor, *bars)
@@ -195,7 +199,9 @@ class RegionFit:
         own = np.maximum(left - noise, left / 4)
         of_mixture = own / MOST_MATERIALS + self.contest.freedom
         needed = np.maximum(needed, np.minimum(recipe.PROMISING_FIT * own, of_mixture))
-        chosen = np.flatnonzero(left > needed)
+        # A faint absorption falls short even if its fit leaves less than the noise.
+        is_strong = self._over_else(whole, noise, np.minimum(noise, whole) / 2, 1) >= self.least_gain
+        chosen = np.flatnonzero((left > needed) & is_strong)
         return chosen[self.beside_plants.farthest_along(pixels[chosen]) ** 2 > needed[chosen]]
 
     def _less_plants(self, white: np.ndarray) -> np.ndarray:
@@ -232,9 +238,10 @@ class Absorptions:
         """Rows for the targets that the absorptions of these float32 pixels show."""
         found = [np.zeros(0, FIT)]
         if self.regions:
-            values = self.lifted(pixels)
-            noise = np.square(1 / values) @ np.transpose([one.noise for one in self.regions])
-            absorbance = -np.log(values)
+            # In place, as every pixel of the scene comes through here.
+            inverse = self.lifted(pixels)
+            absorbance = np.log(np.reciprocal(inverse, out=inverse))
+            noise = np.square(inverse, out=inverse) @ np.transpose([one.noise for one in self.regions])
             for number, one in enumerate(self.regions):
                 found.append(one.fit(absorbance, noise[:, number]))
                 found[-1]["region"] = number
@@ -246,7 +253,8 @@ class Absorptions:
 
     def lifted(self, pixels: np.ndarray) -> np.ndarray:
         """Ready for their logarithm."""
-        return np.maximum(pixels, 0) + self.dark
+        lifted = pixels + self.dark
+        return np.maximum(lifted, self.dark, out=lifted)
 
     def explain(
         self, pixel: np.ndarray, region: int, spectrum: int, rivals: np.ndarray

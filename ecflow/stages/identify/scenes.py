@@ -12,6 +12,7 @@ from ecflow.backgrounds.whitening import loaded
 from ecflow.errors import NoBackground, collected_warnings
 from ecflow.graph.schedulers import current_scheduler
 from ecflow.graph.tasks import Graph
+from ecflow.kernels.blas import single_threaded
 from ecflow.model.groups import materials_of
 from ecflow.model.mismatch import mismatch_of
 from ecflow.model.objects import Backdrop, Facts, Objects
@@ -107,7 +108,9 @@ class Identification:
         scene, ground, result = self.blocks.pixels.scene, self.ground, self.result
         confusers = ground.confusers(options.confusers, bool(result.settings.get("rescale")))
         library = ground.library(self.targets, confusers, options.groups_or(self.materials))
-        finder = Finder.of(ground, library, options.min_evidence)
+        # Its matrices are too small to gain from threads.
+        with single_threaded():
+            finder = Finder.of(ground, library, options.min_evidence)
         finds = finder.search(self.graph, self.blocks, choose_bands(scene.bands, ground.used, None)[0])
         listing = listing_of(finds, finder, options, scene.shape)
 
