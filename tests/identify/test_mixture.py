@@ -86,6 +86,6 @@ def test_a_contest_finds_one_two_or_three_members_as_least_squares_do(seed):
     pixel = rng.uniform(0.5, 1, len(held)) @ spectra[held] + 0.05 * rng.standard_normal(50)
     pixels, floor = pixel[None].astype("f4"), np.full(1, 0.01, "f4")
     contest = Contest(each, spectra, each, np.full(30, 1 / 30), 50)
-    fits = np.sort(contest.fit(pixels, floor, contest.choose(pixels, floor, 0, 8)), order="spectrum")
+    fits = np.sort(contest.fit(pixels, floor, contest.choose(pixels, floor, 0, 8, 0.06)), order="spectrum")
     assert fits["spectrum"].tolist() == held.tolist()
     np.testing.assert_allclose(fits["fraction"], np.linalg.lstsq(spectra[held].T, pixel)[0], rtol=1e-4)

@@ -152,8 +152,8 @@ class RegionFit:
                 self._over_else(whole[at], noise[at], left, count + rivals) >= self.least_gain
             )
 
-        bars = contest.gain(np.array([1 / MOST_MATERIALS / 2, 1 - recipe.LEFT_BY_NEXT]))
-        choices = contest.choose(pixels, floor, *bars)
+        first, further = contest.gain(np.array([1 / MOST_MATERIALS / 2, 1 - recipe.LEFT_BY_NEXT]))
+        choices = contest.choose(pixels, floor, first, further, recipe.LEAST_SHARE_OF_ABSORPTIONS)
         fits = contest.fit(pixels, floor, (choice.where(is_likely(choice)) for choice in choices))
         at = fits["pixel"]
         # Plants vary more than their few spectra do, so a mixture with them counts as one of more materials.
@@ -195,7 +195,7 @@ class RegionFit:
         """The pixels in which a spectrum may explain much of what plants leave, or a third if that is plenty."""
         whole = squared_norms(pixels)
         left = whole - squared_norms(pixels @ self.plants.T)
-        needed = np.maximum(recipe.LEAST_SHARE * (whole - noise), least / 2)
+        needed = np.maximum(recipe.LEAST_SHARE_OF_ABSORPTIONS * (whole - noise), least / 2)
         own = np.maximum(left - noise, left / 4)
         of_mixture = own / MOST_MATERIALS + self.contest.freedom
         needed = np.maximum(needed, np.minimum(recipe.PROMISING_FIT * own, of_mixture))

@@ -83,22 +83,21 @@ class Contest:
         self._starts = np.flatnonzero(np.diff(self.material, prepend=-1))
 
     def choose(
-        self, pixels: np.ndarray, floor: np.ndarray, least_first: float, least_next: float
+        self, pixels: np.ndarray, floor: np.ndarray, least_first: float, least_next: float, least_share: float
     ) -> list[Choice]:
         """The pixels with one member, with two and with three. `floor` is added to what is left of each pixel.
 
-        The two bars are on the gain. Of three equal members the second gains little, so the third may make up for it.
+        Two bars are on the gain, and one on the share that a further member has of what all explain. Of three equal
+        members the second gains little, so the third may make up for it.
         """
         whole = squared_norms(pixels)
         last = Choice(np.arange(len(pixels)), np.empty((len(pixels), 0), int), whole)
         choices = [last := self._with_next(pixels, floor, last, least_first)]
         for least in (least_next / 2, least_next):
-            is_hopeful = last.left > recipe.LEAST_SHARE * (whole[last.pixel] - last.left)
+            is_hopeful = last.left > least_share * (whole[last.pixel] - last.left)
             more = self._with_next(pixels, floor, last.where(is_hopeful), least)
             explained = last.left[np.searchsorted(last.pixel, more.pixel)] - more.left
-            choices.append(
-                last := more.where(explained > recipe.LEAST_SHARE * (whole[more.pixel] - more.left))
-            )
+            choices.append(last := more.where(explained > least_share * (whole[more.pixel] - more.left)))
         worth = np.full((MOST_MATERIALS, len(pixels)), -np.inf)
         for count, (at, _, left) in enumerate(choices):
             worth[count, at] = -self.freedom / 2 * np.log(left + floor[at] + TINY) - count * least_next

@@ -139,7 +139,9 @@ class BandSet:
             own, roots = np.flatnonzero(sizes == size), self.metric.roots[size]
             weighed, floor = white[own] * roots, np.full(len(own), recipe.NU, np.float32)
             contest, faults = self.contest(size)
-            fits = contest.fit(weighed, floor, contest.choose(weighed, floor, 0, least_next))
+            fits = contest.fit(
+                weighed, floor, contest.choose(weighed, floor, 0, least_next, recipe.LEAST_SHARE)
+            )
             fits["damaged"] = contest.is_damage(weighed, faults, fits)
             fits["pixel"] = own[fits["pixel"]]
             parts.append(fits)

@@ -18,8 +18,8 @@ SURE, TIE = 0.75, 0.3
 COMMON = 8
 #: Each kind of ordinary ground is as likely as one material, and at least as this share of the whole library.
 RIVAL_SHARE = 0.1
-#: A further material in a pixel explains at least this share of what all of them do.
-LEAST_SHARE = 0.1
+#: A further material in a pixel explains at least this share of what all of them do, in an object and in a deposit.
+LEAST_SHARE, LEAST_SHARE_OF_ABSORPTIONS = 0.06, 0.1
 #: Two spectra look alike above the first cosine, and one may stand for the other above the second.
 ALIKE, NEAR_COPY = 0.7, 0.9
 #: A target takes the place of a kind of ordinary ground that explains this share of its absorptions.
