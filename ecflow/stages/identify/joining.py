@@ -100,7 +100,9 @@ def owners(
     is_fringe = summary["fraction"][own] < recipe.MINOR * summary["fraction"][other]
     is_fringe &= may_be(own, other, recipe.UNLIKELY) | ~is_object[other]
     is_alike &= (is_fringe | (summary["fit"][other] < recipe.NEAR_COPY)) & (overlap == 0)
-    is_stronger = rank[other] > rank[own]
+    # What is listed does not give way to a poor fit that is not, such as shade beside a dark roof.
+    is_poor = ~is_listed[other] & (summary["fit"][other] < recipe.ALIKE * summary["fit"][own])
+    is_stronger = (rank[other] > rank[own]) & ~(is_listed[own] & is_poor)
     yields = np.select(
         [is_object[own] & is_object[other], is_object[own], is_object[other]],
         [
