@@ -1,5 +1,6 @@
-"""Changes on real ground, and what sites cost as the dates grow. docs/benchmarks.md has the method."""
+"""Changes on real ground, and what many dates and many tiles cost. docs/benchmarks.md has the method."""
 
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -10,7 +11,7 @@ import xarray as xr
 
 import ecflow
 from benchmarks import real_data
-from benchmarks.harness import publish, run_parts, scratch
+from benchmarks.harness import publish, run_measured, run_parts, scratch
 from ecflow.stages.identify.absorptions import band_noise
 from workflows import make_archive
 
@@ -89,7 +90,7 @@ def write_dates(folder: Path, count: int) -> None:
 
 def growth() -> None:
     rows = []
-    for count in (100, 1000):
+    for count in (50, 500):
         with scratch() as folder:
             write_dates(folder, count)
             output = folder / "results"
@@ -112,6 +113,26 @@ def growth() -> None:
     publish("area-growth", header, rows)
 
 
+def tiles() -> None:
+    real_data.require_data()
+    real = [
+        ecflow.open_scene(path).compute() for path in real_data.DATA.glob("backgrounds/enmap_potsdam/*.tif")
+    ]
+    rows = []
+    for count in (18, 180):
+        with scratch() as folder:
+            (folder / "tiles").mkdir()
+            for number in range(count):
+                tile = with_noise(real[number % len(real)], number)
+                corner = (480_000 + 2000 * number, 4_150_000)
+                cube, nm = tile["cube"].values, tile["wavelength"].values
+                make_archive.write_envi(folder / f"tiles/{number}", cube, nm, "2022-07-24", corner)
+            command = [sys.executable, "-m", "ecflow", "search", folder / "tiles", "-o", folder / "results"]
+            command += ["-t", real_data.DATA / "spectra/usgs_s07_av95.sli"]
+            rows.append([count, *(f"{run_measured(command)[0]:.1f} s" for _ in range(2))])
+    publish("area-tiles", ["Tiles", "The first run", "No change"], rows)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ecflow.EcflowWarning)
-    run_parts(changes, growth)
+    run_parts(changes, growth, tiles)
