@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from ecflow import EcflowError
+from ecflow.storage.locations import DRAFT
 from ecflow.workflow.results import lock
 from ecflow.workflow.results.lock import Lease, Lock, Stopped, holder_of
 from ecflow.workflow.results.output import Output
@@ -39,6 +40,14 @@ def test_a_second_run_is_refused_until_the_first_ends(output, monkeypatch, elsew
     wait_until(lambda: holder_of(output) is None)
     with Lock(output):
         pass
+
+
+def test_a_lock_that_a_killed_run_was_writing_is_removed(tmp_path):
+    (tmp_path / "locks").mkdir()
+    (tmp_path / "locks" / f"{DRAFT}dead.partial").write_text("{")
+    with Lock(Output(tmp_path)):
+        pass
+    assert not list((tmp_path / "locks").iterdir())
 
 
 def test_a_silent_run_elsewhere_is_succeeded_whatever_its_clock_and_its_work_stops(output, monkeypatch):

@@ -103,10 +103,14 @@ class Lock:
     def _acquire(self) -> None:
         for attempt in range(_ATTEMPTS):
             self._clear_dead()
-            self._write()
+            try:
+                self._write()
+            except FileNotFoundError:  # a run that has just won took this draft for a dead run's
+                continue
             if not _locks(self.output, but=self.name):
                 self._state = "running"
                 self._write()
+                self.output.child(LOCKS).remove_drafts()
                 return
             self.output.child(self.name).remove()
             time.sleep(random.uniform(0, 0.05 * 2**attempt))
