@@ -9,12 +9,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 
 import ecflow
 from ecflow.backgrounds import BACKGROUNDS
 from ecflow.detectors.table import RECIPES
+from ecflow.storage.locations import Location
+from ecflow.storage.objects import read_backdrop
 from tests.reference import TWELVE, assert_scores, moments, score_scene
 from tests.release import interface
+from tests.report.browser import cells_in, data_in
 
 
 def test_the_public_interface_is_as_pinned():
@@ -144,3 +148,67 @@ def test_an_output_folder_of_release_1_1_opens_whole_and_runs_again(old):
         pd.testing.assert_frame_equal(
             pd.read_parquet(results / f"{name}.parquet", columns=columns[name]), table
         )
+
+
+@pytest.fixture
+def release_2(tmp_path):
+    """Two dates of one place. Of three pixels with the mineral, one lasts, one is gone and one is new."""
+    return shutil.copytree(Path(__file__).with_name("release-2.0"), tmp_path / "release-2.0")
+
+
+def classified_pixels(file):
+    with rasterio.open(file) as raster:
+        return np.argwhere(raster.read(1) == 1).tolist()
+
+
+def test_material_maps_of_release_2_0_open_whole(release_2):
+    maps = ecflow.open_scores(release_2 / "materials.zarr").compute()
+    assert maps["material"].attrs["names"] == ["mineral"] and (maps["tied"] == -1).all()
+    for measure in ("fit", "depth", "fraction"):
+        assert ((maps[measure] > 0) == (maps["material"] == 0)).all()
+    ecflow.export(maps, release_2 / "maps")
+    assert classified_pixels(release_2 / "maps/materials.tif") == [[4, 5], [10, 14]]
+
+
+def test_objects_of_release_2_0_open_without_their_scene(release_2):
+    (release_2 / "march.img").unlink()
+    store = release_2 / "finished/scenes/march.zarr"
+    objects = ecflow.identify(ecflow.open_scores(store).compute())
+    assert objects[["target", "row", "col"]].values.tolist() == [["mineral", 4, 5], ["mineral", 10, 14]]
+    np.testing.assert_allclose(objects["fraction"], 0.6, atol=0.1)
+    ecflow.write_report(objects, page := release_2 / "report.html")
+    assert cells_in(page, "Objects", "col") == [5, 14]
+    # A workflow would quietly make these two again.
+    assert read_backdrop(Location(store / "covariance/backdrop.npz")).covariance.shape == (23, 23)
+    assert len(pd.read_parquet(store / "covariance/looks.parquet")) == 3
+
+
+def test_an_output_folder_of_release_2_0_opens_whole_and_runs_again(release_2):
+    results = release_2 / "finished"
+    status = ecflow.workflow_status(results)
+    assert (status.state, status.done, status.objects) == ("finished", 2, 4)
+    assert classified_pixels(results / "materials/june.tif") == [[4, 5], [16, 8]]
+    ecflow.write_archive_report(results, page := release_2 / "report.html")
+    assert "seen on the ground" in page.read_text() and len(data_in(page)["histories"]) == 3
+
+    def tables():
+        columns = {
+            "objects": ["id", "scene", "row", "col", "site", "verdict", "note"],
+            "sites": ["id", "change", "sightings", "verdict"],
+            "history": ["site", "scene", "state"],
+        }
+        read = {
+            name: pd.read_parquet(results / f"{name}.parquet", columns=own) for name, own in columns.items()
+        }
+        return {name: set(table.itertuples(index=False)) for name, table in read.items()}
+
+    before = tables()
+    assert {site.change for site in before["sites"]} == {"new", "lasting", "gone"}
+    # An older mark undoes nothing, which shows that the stored one keeps its time.
+    (reviewed,) = (row.id for row in before["objects"] if row.verdict == "true")
+    (results / "reviews.csv").write_text(
+        f"id,verdict,note,verdict_time\n{reviewed},false,,2024-06-30T00:00:00Z\n"
+    )
+    with pytest.warns(ecflow.EcflowWarning, match="behind"):
+        assert ecflow.run_workflow(release_2 / "workflow.yaml").done == 2
+    assert tables() == before and not list(results.glob("*.edited*"))

@@ -1,0 +1,1 @@
+<PAMDataset><PAMRasterBand band="1"><CategoryNames><Category>nothing</Category><Category>mineral</Category></CategoryNames></PAMRasterBand></PAMDataset>
