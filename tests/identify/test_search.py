@@ -8,6 +8,7 @@ import shapely
 import ecflow
 from ecflow import EcflowError
 from tests.identify.world import MATERIALS, NM, STRANGER, busy_scene, dipped, listed, scene, spectra
+from workflows import make_archive
 
 
 @pytest.fixture(scope="module")
@@ -174,3 +175,14 @@ def test_tiny_scenes_give_a_list(shape, bands):
 def test_bad_input_is_refused_with_its_remedy(call, words):
     with pytest.raises(EcflowError, match=words):
         call()
+
+
+@pytest.mark.parametrize("detector", ["osp", "tcimf"])
+def test_a_score_that_depends_on_the_other_targets_is_that_of_detect(detector):
+    nm = np.linspace(500, 2400, 24)
+    cube = make_archive.ground(40, 40, nm, 0)
+    targets = np.array([make_archive.mineral(nm), 0.4 + 0.2 * np.sin(nm / 90)])
+    cube[4, 20] += 0.5 * (targets[0] - cube[4, 20])
+    (score,) = ecflow.search(cube, targets, detectors=[detector])["score"]
+    expected = ecflow.detect(cube, targets, detectors=[detector], refits=0)["score"][0, 0, 4, 20]
+    assert score == pytest.approx(float(expected), rel=1e-4)

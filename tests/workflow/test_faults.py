@@ -202,9 +202,7 @@ def test_the_s3_server_hangs_then_goes_away_and_no_secret_is_written(
     assert ecflow.workflow_status(output, storage_options=bucket.options).done == 2
     assert project.run().reused == 2
 
-    ecflow.workflow.write_archive_report(
-        output, tmp_path / "report" / "index.html", storage_options=bucket.options
-    )
+    ecflow.write_archive_report(output, tmp_path / "report" / "index.html", storage_options=bucket.options)
     written = [file.read_bytes() for file in snapshot(tmp_path / "report")]
     assert len(written) == 1
     written += [*bucket.fs.cat(bucket.fs.find(output)).values(), (run.out + run.err).encode()]

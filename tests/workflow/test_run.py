@@ -67,7 +67,8 @@ def test_only_what_has_changed_is_searched_again(project):
     assert {hit.scene: (hit.row, hit.col) for hit in project.detections().itertuples()} == project.planted
 
     assert project.change(find={"pfa": 0.01}).run().detections > 10
-    assert snapshot(project.store("s0")) == untouched
+    changed = snapshot(project.store("s0")).items() ^ untouched.items()
+    assert {file.name for file, _ in changed} == {"detections.parquet"}
 
 
 @pytest.mark.parametrize("change", ["settings", "target"])

@@ -25,6 +25,8 @@ def detector_columns(result: Result, run: FittedRun | None, listing: Listing) ->
         return columns
     targets, own = np.unique(listing.spectrum, return_inverse=True)
     listed = np.unique(own[listing.rows["reason"] == ""])
+    if run and not all(one.scores_targets_apart for one in run.plan.detectors):
+        run = None  # it would score the listed targets as if there were no others
     is_global = run and isinstance(run.plan.background, Global) and run.plan.origin != "passed"
     if run and is_global and not run.plan.pixels.transform:
         layers = run.scores_of(targets.tolist(), listing.pixels, run.plan.detectors)
@@ -32,7 +34,10 @@ def detector_columns(result: Result, run: FittedRun | None, listing: Listing) ->
         if len(listed):
             ground = run.scores_of(targets[listed].tolist(), run.sample, run.plan.detectors[:1])["score"]
     else:
-        layers = run.maps(targets.tolist(), run.plan.detectors) if run else _of_targets(result, targets)
+        if run and not _is_stored(result, run):
+            layers = run.maps(targets.tolist(), run.plan.detectors)
+        else:
+            layers = _of_targets(result, targets)
         peaks = listing.rows["row"].to_numpy(), listing.rows["col"].to_numpy()
         ground = layers["score"][:1, listed]
     # α and β are the paper's, if its detector ran.
@@ -52,6 +57,11 @@ def detector_columns(result: Result, run: FittedRun | None, listing: Listing) ->
         if tail := fit_tail(distributions[0, place], prior):
             columns["pfa"][own == target] = tail.pfa(columns["score"][own == target])
     return columns
+
+
+def _is_stored(result: Result, run: FittedRun) -> bool:
+    """Whether the maps come from a store, and no longer from the run's own graph."""
+    return result.dataset["score"].data.name != run.result["score"].data.name
 
 
 def _distributions(scores: xr.Variable) -> object:
