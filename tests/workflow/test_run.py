@@ -278,7 +278,9 @@ def test_a_dry_run_lists_and_estimates_but_writes_nothing(project, cli):
     assert not project.output.exists()
 
     project.run()
-    files = snapshot(project.output / "scenes") | snapshot(project.output / "quicklooks")
+    files = [
+        file for part in ("scenes", "quicklooks", "materials") for file in snapshot(project.output / part)
+    ]
     stored = sum(file.stat().st_size for file in files)
     assert estimate.output_bytes == pytest.approx(stored, rel=0.05)
     assert project.run(dry_run=True).scenes["state"].tolist() == ["done", "done", "would fail"]

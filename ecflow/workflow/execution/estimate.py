@@ -143,7 +143,8 @@ def estimate(archive: Archive) -> Estimate:
 def _shape(archive: Archive, entry: SceneEntry) -> tuple[int, ...]:
     """Of a scene that suits the settings."""
     run = SceneRun(entry, archive.settings, archive.output)
-    run.search.plan(run.scene)
+    with computing_with(in_threads()):
+        run.search.plan(run.scene)
     return run.scene.cube.shape
 
 
