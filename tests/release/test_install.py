@@ -92,6 +92,7 @@ def test_the_oldest_allowed_dependencies_pass_the_tests(tmp_path):
         "hypothesis",
         "spectral",
         "jsonschema",
+        "nbclient",
         "playwright",
         "moto[s3]",
         "flask-cors",
