@@ -26,7 +26,6 @@ from benchmarks.real_data import (
     require_data,
     usgs,
     usgs_library,
-    usgs_names,
 )
 
 FAMILIES = {
@@ -210,19 +209,22 @@ def deposits() -> None:
 
 
 def speed() -> None:
-    first = pd.Series(usgs_names()).str.split().str[0]
-    library = usgs_library()[np.flatnonzero(first.isin(first[:1290].value_counts().index[:80]))]
+    materials = usgs_library()["material"].to_series().reset_index(drop=True)
+    # The chapter of minerals comes first.
+    common = materials[materials.isin(materials[:1280].value_counts().index[:80])]
+    libraries = [usgs_library()[own.index] for own in (common.drop_duplicates(), common)]
     rows = []
     for name, ground in (("Potsdam, a town", potsdam()), ("Cuprite, all rock", cuprite_hill()[0])):
         pixels = ground.values[np.isfinite(ground.values[..., 0])].astype(np.float32)
         scene = labelled(np.random.default_rng(0).choice(pixels, (640, 624)), ground["wavelength"].values)
-        ours, peer = best_times(
-            lambda scene=scene: ecflow.map_materials(scene, library).compute(),
+        peer, *ours = best_times(
             lambda scene=scene: list(by_cramm(scene, workers=os.cpu_count())),
-            repeats=2,
+            *(lambda scene=scene, own=own: ecflow.map_materials(scene, own).compute() for own in libraries),
+            repeats=1,
         )
-        rows.append([name, f"{ours:.1f}", f"{peer:.1f}", f"{peer / ours:.1f}×"])
-    publish("materials-speed", ["Ground", "`map_materials`, s", "cramm, s", "Faster by"], rows)
+        rows.append([name, f"{peer:.0f} s", *(f"{one:.1f} s, {peer / one:.0f}× faster" for one in ours)])
+    header = ["Ground", "cramm", "`map_materials`, 80 minerals", f"With all their {len(common)} spectra"]
+    publish("materials-speed", header, rows)
 
 
 if __name__ == "__main__":
