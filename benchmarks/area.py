@@ -1,5 +1,7 @@
 """Changes on real ground, and what many dates and many tiles cost. docs/benchmarks.md has the method."""
 
+import os
+import subprocess
 import sys
 import time
 import warnings
@@ -11,7 +13,7 @@ import xarray as xr
 
 import ecflow
 from benchmarks import real_data
-from benchmarks.harness import publish, run_measured, run_parts, scratch
+from benchmarks.harness import publish, run_parts, scratch
 from ecflow.stages.identify.absorptions import band_noise
 from workflows import make_archive
 
@@ -113,6 +115,14 @@ def growth() -> None:
     publish("area-growth", header, rows)
 
 
+def processor_seconds(command: list) -> float:
+    """Of a command and all of its workers."""
+    before = os.times()
+    subprocess.run(command, check=True, capture_output=True)
+    after = os.times()
+    return after.children_user + after.children_system - before.children_user - before.children_system
+
+
 def tiles() -> None:
     real_data.require_data()
     real = [
@@ -129,7 +139,7 @@ def tiles() -> None:
                 make_archive.write_envi(folder / f"tiles/{number}", cube, nm, "2022-07-24", corner)
             command = [sys.executable, "-m", "ecflow", "search", folder / "tiles", "-o", folder / "results"]
             command += ["-t", real_data.DATA / "spectra/usgs_s07_av95.sli"]
-            rows.append([count, *(f"{run_measured(command)[0]:.1f} s" for _ in range(2))])
+            rows.append([count, *(f"{processor_seconds(command):.1f} s" for _ in range(2))])
     publish("area-tiles", ["Tiles", "The first run", "No change"], rows)
 
 
