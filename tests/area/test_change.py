@@ -76,7 +76,7 @@ def test_the_report_of_a_stack_has_what_was_rejected(project, tmp_path):
 
 def test_objects_at_the_threshold_come_and_go_but_do_not_change(tmp_path):
     pixels = [(row, col) for row in range(4, 40, 8) for col in range(4, 40, 8)]
-    stack, _ = stack_of(tmp_path, *(planted(seed, *pixels[::2], fraction=0.055) for seed in range(4)))
+    stack, _ = stack_of(tmp_path, *(planted(seed, *pixels[::2], fraction=0.07) for seed in range(4)))
     objects = ecflow.search(stack, TARGET)
     assert (objects["site"].value_counts() < 4).sum() >= 4
     assert set(objects["change"]) <= {"lasting", "unsure"} and (objects["change"] == "lasting").mean() > 0.8
