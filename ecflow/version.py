@@ -5,7 +5,7 @@ from typing import Any
 
 from ecflow.errors import EcflowError
 
-__version__ = "2.0.0.dev0"
+__version__ = "2.0.0"
 # The last release that changed the scores of every detector or of a background.
 # Tokens and stamps hash it, so raising it makes workflows score every scene again.
 # A change to one detector raises that recipe's version instead.
