@@ -106,5 +106,7 @@ class Looks:
             taken = looks_at(list(new.values()), run.scene, backdrop, run.search.detecting.mask)
         looks.update(zip(new, taken, strict=True))
         rows = pd.DataFrame(looks.values(), pd.Index(looks, name="key")).reset_index()
-        self.output.rows(scene, LOOKS).write_bytes(rows.to_parquet(write_page_checksum=True))
+        file = self.output.rows(scene, LOOKS)
+        file.parent.remove_drafts()  # of a run that was killed here
+        file.write_bytes(rows.to_parquet(write_page_checksum=True))
         return looks
