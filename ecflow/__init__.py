@@ -1,4 +1,4 @@
-"""Find sub-pixel targets in hyperspectral imagery, out of core."""
+"""Find and name materials in hyperspectral imagery, out of core."""
 
 # ruff: noqa: F401
 

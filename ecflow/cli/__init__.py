@@ -37,7 +37,7 @@ def _root(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Find sub-pixel targets in hyperspectral imagery."""
+    """Find and name materials in hyperspectral imagery."""
 
 
 def build_app(only: str | None = None) -> typer.Typer:

@@ -8,7 +8,19 @@ import pytest
 import xarray as xr
 
 import ecflow
-from benchmarks.real_data import FIELD, USGS, labelled, potsdam, usgs, usgs_library, usgs_names
+from benchmarks.materials import cuprite_hill
+from benchmarks.objects import names_near
+from benchmarks.real_data import (
+    FIELD,
+    USGS,
+    ground_of,
+    implant,
+    labelled,
+    potsdam,
+    usgs,
+    usgs_library,
+    usgs_names,
+)
 from ecflow import EcflowError
 
 pytestmark = [pytest.mark.usefixtures("data"), pytest.mark.filterwarnings("ignore::ecflow.EcflowWarning")]
@@ -88,6 +100,19 @@ def test_a_scan_with_fewer_pixels_than_bands_is_searched():
     table = ecflow.search(labelled(cube, NM), library("Calcite WS272", "Talc GDS23"))
     found = sorted(table[["target", "kind", "pixels"]].values.tolist())
     assert found == [["Calcite", "deposit", 10], ["Talc", "deposit", 10]]
+
+
+def test_small_objects_within_a_deposit_keep_their_own_rows():
+    scene = cuprite_hill()[0]
+    ground, nm = ground_of(scene.values), scene["wavelength"].values
+    # Two lie on the hill of kaolinite, and one on the fan of alunite.
+    places = {"Talc WS659": (40, 6), "Neodymium Oxide ND64-1": (32, 10), "Gypsum SU2202": (5, 35)}
+    for sample, place in places.items():
+        implant(scene.values, ground, np.array(place), usgs(sample, nm), 0.2)
+    table = ecflow.search(scene, library(*places))
+    for sample, place in places.items():
+        assert sample.rpartition(" ")[0] in names_near(table, np.array(place))
+    assert {"Alunite", "Kaolinite"} <= set(table["target"][table["pixels"] > 300])
 
 
 def test_a_rock_of_illite_is_listed_and_not_ruled_out():

@@ -95,6 +95,10 @@ def owners(
     ties, is_alike = may_be(own, other), np.zeros(len(own), bool)
     at = np.flatnonzero(is_object[own])
     is_alike[at] = cosines(summary["spectrum"][own[at]], summary["spectrum"][other[at]]) >= recipe.ALIKE
+    # An object within a deposit is its richest part under another name, unless it is small and plainly different.
+    is_part = (2 * overlap > pixels[own]) & (
+        is_alike | ~is_listed[own] | (pixels[own] >= recipe.SMALL_DEPOSIT)
+    )
     # A fringe may take a look-alike's name, and so may any part of what the library has no close match for.
     # A second material in the same pixels was needed beside the first.
     is_fringe = summary["fraction"][own] < recipe.MINOR * summary["fraction"][other]
@@ -107,7 +111,7 @@ def owners(
         [is_object[own] & is_object[other], is_object[own], is_object[other]],
         [
             is_stronger & (ties | is_alike),
-            is_listed[other] & ~outranks(own, other) & (ties | is_alike | (2 * overlap > pixels[own])),
+            is_listed[other] & ~outranks(own, other) & (ties | is_alike | is_part),
             (outranks(other, own) | ~is_listed[own]) & (ties | (overlap > 0)),
         ],
         is_stronger & ties & is_listed[other] & (overlap == 0),
