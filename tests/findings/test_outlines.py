@@ -113,7 +113,7 @@ def published(folder, **scenes):
         index.settle(Record(name, name, DONE, rows={"objects": len(table)}))
     tables = Tables(output, ["objects"], IdentifyOptions(rejected=True), None, Reviews(output), None)
     tables.begin()
-    tables.publish(index, retries=0)
+    tables.publish(index, settings=None, retries=0)  # scenes without a time are not read again
     return [read(folder / f"objects.{suffix}") for suffix in ("parquet", "gpkg", "geojson")]
 
 

@@ -91,7 +91,7 @@ def test_a_catalogs_time_leaves_with_the_catalog(tmp_path):
     project = new_project(tmp_path)
     del project.settings["find"]
     add_scene(project, "a", 3, MINE)
-    ecflow.workflow.build_catalog(tmp_path / "archive", tmp_path / "stac" / "catalog.json")
+    ecflow.build_catalog(tmp_path / "archive", tmp_path / "stac" / "catalog.json")
     for file in tmp_path.glob("stac/**/*.json"):
         file.write_text(file.read_text().replace("2024-03", "2020-03"))
     for scenes, year in (("stac/catalog.json", 2020), ("archive/a.hdr", 2024)):
