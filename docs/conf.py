@@ -2,12 +2,12 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 from docutils import nodes
 from sphinx.util.docutils import SphinxDirective
 
 from ecflow import __version__
+from ecflow.cli import COMMANDS
 
 project, release = "ecflow", __version__
 html_theme, html_title, html_show_copyright = "furo", "ecflow", False
@@ -24,9 +24,8 @@ class CommandHelp(SphinxDirective):
     """Each command's `--help`, so that the reference cannot go stale."""
 
     def run(self):
-        folder = Path(sys.modules["ecflow"].__file__).parent / "cli" / "commands"
         blocks = []
-        for name in sorted(path.stem for path in folder.glob("[a-z]*.py")):
+        for name in (command.__name__ for command in COMMANDS):
             text = subprocess.check_output([sys.executable, "-m", "ecflow", name, "--help"], text=True)
             blocks += [nodes.rubric(text=f"ecflow {name}"), nodes.literal_block(text=text, language="text")]
         return blocks
