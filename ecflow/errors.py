@@ -6,7 +6,7 @@ import importlib
 import sys
 import traceback
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from itertools import dropwhile
 from types import FrameType, ModuleType
@@ -68,6 +68,17 @@ def noted_warnings() -> Iterator[list[str]]:
         yield found
     finally:
         _noted.reset(token)
+
+
+@contextlib.contextmanager
+def keeping_warning_filters() -> Iterator[Callable[[], None]]:
+    """For work in several threads. Two that silence warnings at once, as pandas does, may leave them all silenced.
+
+    The filters are restored at the end, and by the function that this gives.
+    """
+    filters = list(warnings.filters)
+    with warnings.catch_warnings():
+        yield lambda: setattr(warnings, "filters", list(filters))
 
 
 def warn(message: str) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from ecflow.errors import AccessRefused, EcflowError, warn
+from ecflow.errors import AccessRefused, EcflowError, keeping_warning_filters, warn
 from ecflow.graph.progress import Step, report
 from ecflow.storage.disk import is_out_of_space
 from ecflow.workflow.execution.archive import Archive, SourcesClosed
@@ -99,12 +99,13 @@ class Run:
         archive = self.archive
         packed = PackedSettings(archive.settings, Lease(self.output, self.lock.name))
         self._report("starting workers")
-        with self._workers() as workers:
+        with keeping_warning_filters() as restore_filters, self._workers() as workers:
             dispatcher = Dispatcher(workers, packed, self.index.pending(), archive.workflow.retries)
             try:
                 for outcome in dispatcher.outcomes():
                     self.lock.check()
                     if outcome:
+                        restore_filters()
                         self._take(outcome)
                     if outcome or (dispatcher.slots and not self._recent):
                         self._note_progress(dispatcher.slots)

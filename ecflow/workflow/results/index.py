@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecflow.errors import EcflowError
+from ecflow.errors import EcflowError, keeping_warning_filters
 from ecflow.model.digest import digest
 from ecflow.storage.locations import redact
 from ecflow.workflow.results.records import DONE, Record
@@ -66,7 +66,11 @@ def in_parallel(ask: Callable, items: Iterable, threads: int = CHECKS_AT_A_TIME)
     waiting = iter(items)
     with ThreadPoolExecutor(threads) as pool:
         while page := list(itertools.islice(waiting, 4 * CHECKS_AT_A_TIME)):
-            yield from zip(page, (pool.map if threads > 1 else map)(ask, page), strict=True)
+            answers: Iterable = map(ask, page)
+            if threads > 1:
+                with keeping_warning_filters():
+                    answers = list(pool.map(ask, page))
+            yield from zip(page, answers, strict=True)
 
 
 class SceneIndex:
